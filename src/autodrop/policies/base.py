@@ -1,0 +1,119 @@
+"""What every policy takes and gives."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeVar
+
+from ..config import DEFAULT_MAX_THRESHOLD, AutoDropConfig
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Run:
+    """The shape of a run, in optimizer steps."""
+
+    total_steps: int | None = None
+    steps_per_epoch: int | None = None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """A config with the policy's defaults filled in."""
+
+    interval: int
+    factor: float
+    min_lr: float
+    threshold: float
+    max_threshold: float
+    delay: int
+
+    @classmethod
+    def fill(
+        cls, config: AutoDropConfig, *, interval: int, factor: float, min_lr: float, threshold: float, delay: int
+    ) -> "Settings":
+        # A default gives way to whichever threshold the user did set.
+        largest = _given(config.max_threshold, max(DEFAULT_MAX_THRESHOLD, config.threshold or 0.0))
+        return cls(
+            interval=_given(config.interval, interval),
+            factor=_given(config.factor, factor),
+            min_lr=_given(config.min_lr, min_lr),
+            threshold=_given(config.threshold, min(threshold, largest)),
+            max_threshold=largest,
+            delay=_given(config.delay, delay),
+        )
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The answer to one measurement."""
+
+    event: str | None = None  # "saturated", "deadline" or "drop"; a drop loads the average into the model
+    reason: str | None = None
+    weight: int = 0  # of the present weights in the average; 1 starts a new average and 0 adds nothing
+
+
+@dataclass
+class State:
+    threshold: float
+    level: float = 1.0  # the product of all drops
+    angles: list[float] = field(default_factory=list)  # the latest unbroken series
+    window: str | None = None  # why an averaging window is open
+    averaged: int = 0
+    ramp_start: int | None = None
+
+
+class Policy(ABC):
+    """Angles in, decisions out."""
+
+    #: `None` measures every coordinate between successive measurements; a number measures a sample of the
+    #: coordinates over spans of that many measurements.
+    sample_span: int | None = None
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.state = State(threshold=settings.threshold)
+
+    @abstractmethod
+    def update(self, step: int, angle: float | None, *, finite: bool = True) -> Decision:
+        """Take the measurement at `step`. `finite` is false when a weight is NaN or infinite."""
+
+    @abstractmethod
+    def measurements_to_first_drop(self) -> int:
+        """The fewest measurements that can end in a drop."""
+
+    @property
+    def interval(self) -> int:
+        return self.settings.interval
+
+    def scale(self, step: int) -> float:
+        """What multiplies the user's rate once `step` steps are done, before the floor."""
+        return self.state.level
+
+    def averages_at(self, step: int) -> bool:
+        """Whether the weights at `step` are due to enter an average, whatever the angle."""
+        return self.state.window is not None
+
+    def plan(self) -> dict[str, Any]:
+        """All that the state's meaning depends on."""
+        return asdict(self.settings)
+
+    def restart(self) -> None:
+        """Forget the angles and any open window, and keep the rate."""
+        self.state.angles = []
+        self._close_window()
+
+    def _remember(self, angle: float | None, *, keep: int) -> None:
+        self.state.angles = [] if angle is None else [*self.state.angles, angle][-keep:]
+
+    def _close_window(self) -> None:
+        self.state.window = None
+        self.state.averaged = 0
+
+    def _drop_by_factor(self) -> None:
+        self.state.level *= self.settings.factor
+        self.state.threshold = min(self.settings.max_threshold, self.state.threshold / self.settings.factor)
+
+
+def _given(value: T | None, default: T) -> T:
+    return default if value is None else value

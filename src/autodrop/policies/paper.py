@@ -1,0 +1,44 @@
+"""Algorithm 1 of arXiv 2111.15317."""
+
+from ..config import AutoDropConfig
+from .base import Decision, Policy, Run, Settings
+
+
+class PaperPolicy(Policy):
+    def __init__(self, config: AutoDropConfig, run: Run) -> None:
+        interval = config.interval or run.steps_per_epoch
+        if interval is None:
+            raise ValueError(
+                "AutoDrop: policy='paper' measures once an epoch, and the length of an epoch is unknown. "
+                "Set `interval`, or give the controller `steps_per_epoch`."
+            )
+        super().__init__(Settings.fill(config, interval=interval, factor=0.2, min_lr=1e-4, threshold=0.01, delay=20))
+
+    def measurements_to_first_drop(self) -> int:
+        return 2 + self.settings.delay
+
+    def update(self, step: int, angle: float | None, *, finite: bool = True) -> Decision:
+        state = self.state
+        self._remember(angle if finite else None, keep=2)
+        opened = None
+        if state.window is None:
+            state.window = opened = self._saturation()
+        if state.window is None or not finite:
+            return Decision()
+
+        state.averaged += 1
+        if state.averaged < self.settings.delay:
+            return Decision("saturated" if opened else None, opened, state.averaged)
+        drop = Decision("drop", state.window, state.averaged)
+        self._drop_by_factor()
+        self._close_window()
+        return drop
+
+    def _saturation(self) -> str | None:
+        if len(self.state.angles) < 2:
+            return None
+        before, now = self.state.angles
+        change = abs(now - before)
+        if change >= self.state.threshold:
+            return None
+        return f"the angle saturated at {now:.2f}°: it moved by {change:.3g}°, less than {self.state.threshold:.3g}°"

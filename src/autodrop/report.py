@@ -1,0 +1,77 @@
+"""What AutoDrop tells the user, in words and in tracker values."""
+
+from .config import AutoDropConfig
+from .learning_rate import RateState
+from .log import Log
+from .policies import Decision, Policy
+from .progress import Progress
+
+
+def announce(log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, schedule: str | None) -> None:
+    """`schedule` names a decay that the user chose."""
+    how = f"policy {config.policy!r} measures every {policy.interval} steps"
+    if rate.warmup_steps:
+        how += f" after {rate.warmup_steps} steps of warm-up"
+    if config.observe:
+        log.info(f"observing only; {how}.")
+    elif config.keep_schedule:
+        log.info(f"multiplying your schedule by the drops; {how}.")
+    elif schedule is None:
+        log.info(f"taking over the decay of the learning rate; {how}.")
+    else:
+        log.warning(f"replacing the decay of {schedule}; set keep_schedule=True to multiply it by the drops; {how}.")
+
+
+def warn_of_idle_settings(
+    log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, progress: Progress, total_steps: int | None
+) -> None:
+    if config.observe or progress.drops:
+        return
+    floor, peak = policy.settings.min_lr, max(rate.peaks)
+    if peak <= floor:
+        log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
+    if total_steps is None:
+        return
+    earliest = rate.warmup_steps + policy.measurements_to_first_drop() * policy.interval
+    if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
+        remedy = "Shorten `interval` or the warm-up"
+        if config.policy == "paper":
+            remedy = "Lower `interval` or `delay`, or use policy='auto'"
+        log.warning(
+            f"no drop can come within this run of {total_steps} steps: "
+            f"these settings allow the first at step {earliest}. {remedy}."
+        )
+    if config.policy == "auto" and config.factor is not None:
+        log.warning("`factor` has no effect here: in a run of known length, policy 'auto' ramps the rate down.")
+
+
+def explain(log: Log, decision: Decision, policy: Policy, step: int, rate_before: float, rate_after: float) -> None:
+    if decision.event != "drop":
+        log.info(f"step {step}: {decision.reason}. Averaging up to {policy.settings.delay} snapshots before a drop.")
+        return
+    if policy.state.ramp_start is not None:
+        change = f"the rate drops from {rate_before:.3g} on a ramp to {policy.settings.min_lr:.3g} at the last step"
+    elif rate_after < rate_before:
+        change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
+    else:
+        change = f"the rate cannot drop below min_lr, and stays at {rate_after:.3g}"
+    log.info(f"step {step}: averaged {decision.weight} snapshots, and {change}, because {decision.reason}.")
+
+
+def warn_if_no_drop(log: Log, config: AutoDropConfig, progress: Progress) -> None:
+    if config.observe or progress.drops:
+        return
+    angles = [record["angle"] for record in progress.history if record["angle"] is not None]
+    seen = f"The last angle was {angles[-1]:.1f}°" if angles else "No angle was measured"
+    log.warning_once("no drop", f"the run ended at step {progress.steps} with no drop of the rate. {seen}.")
+
+
+def tracker_values(progress: Progress, policy: Policy, config: AutoDropConfig) -> dict[str, float]:
+    record = progress.history[-1]
+    angle = {} if record["angle"] is None else {"autodrop/angle": record["angle"]}
+    return {
+        **angle,
+        "autodrop/lr": record["lr"],
+        "autodrop/drops": progress.drops,
+        "autodrop/averaging": 0 if config.observe else policy.state.averaged,
+    }

@@ -1,0 +1,111 @@
+"""Follows the trainable weights across ranks: measures them, averages them, and owns the tensors for both."""
+
+import math
+from collections.abc import Callable, Collection, Iterable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from .averaging import Average
+from .coordinates import AllCoordinates, Pieces, SampledCoordinates
+from .shards import Ranks, Region, Shard, Weights
+from .trajectory import FullTrajectory, SampledTrajectory, Trajectory, angle_between, widest_float
+
+
+class Tracker:
+    def __init__(
+        self, weights: Weights, ranks: Ranks, *, span: int | None, offload: bool, names: Collection[str] | None = None
+    ) -> None:
+        """Follow the weights that train now, or else those in `names`."""
+        self._weights = weights
+        self._ranks = ranks
+        self._span = span
+        self._offload = offload
+        self._version = weights.version() if names is None else object()
+        self._bind(weights.shards(names))
+
+    @property
+    def is_started(self) -> bool:
+        return bool(self._trajectory.vectors)
+
+    def follow_changes(self) -> bool:
+        """Take up weights that began or ceased to train. Returns whether any did, and has then forgotten its past."""
+        version = self._weights.version()
+        if version == self._version:
+            return False
+        self._version = version
+        regions, counts, tensors = self.regions, self.counts(), self.tensors()
+        self._bind(self._weights.shards())
+        if self.regions != regions:
+            return True
+        self.restore(counts, lambda vector, name: [(regions[name], partial(tensors.__getitem__, f"{vector}/{name}"))])
+        return False
+
+    def start(self) -> None:
+        with self._ranks.holding_errors():
+            self._trajectory.start()
+
+    def forget(self) -> None:
+        self._average.vectors, self._trajectory.vectors = [], []
+
+    def measure(self, *, check_all: bool) -> tuple[float | None, bool]:
+        """The angle, and whether the weights are finite: all of them if `check_all`, or else those measured."""
+        sums = torch.zeros(4, dtype=widest_float(self._device), device=self._device)
+        # Under autocast the products would lose their precision.
+        with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
+            _add_up(self._trajectory.advance(), sums[:3])
+            if check_all:
+                _add_up(self._average.coordinates.sums(), sums[3])
+        dot, square, previous_square, total = self._ranks.sum(sums)
+        return angle_between(dot, square, previous_square), math.isfinite(total if check_all else square)
+
+    def add_to_average(self, weight: int) -> None:
+        with self._ranks.holding_errors():
+            self._average.add(weight)
+
+    def jump_to_average(self) -> None:
+        self._weights.write(self._move_average_into_masters)
+        with self._ranks.holding_errors():
+            self._trajectory.after_jump()
+
+    def counts(self) -> dict[str, int]:
+        return {kind: len(part.vectors) for kind, part in self._parts().items()}
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Views of all state, keyed `<vector>/<parameter>`."""
+        return {
+            f"{kind}.{index}/{shard.name}": values
+            for kind, part in self._parts().items()
+            for index, vector in enumerate(part.vectors)
+            for shard, values in part.coordinates.by_name(vector)
+        }
+
+    def restore(self, counts: dict[str, int], saved: Callable[[str, str], Pieces]) -> None:
+        for kind, part in self._parts().items():
+            part.vectors = [part.coordinates.assemble(partial(saved, f"{kind}.{i}")) for i in range(counts[kind])]
+
+    def _bind(self, shards: list[Shard]) -> None:
+        shards = sorted(shards, key=lambda shard: shard.name)
+        self.regions: dict[str, Region] = {shard.name: shard.region for shard in shards}
+        everything = AllCoordinates(shards, offload=self._offload)
+        self._device = everything.blocks[0].home if everything.blocks else torch.device("cpu")
+        self._average = Average(everything)
+        self._trajectory: Trajectory = (
+            FullTrajectory(everything)
+            if self._span is None
+            else SampledTrajectory(SampledCoordinates(shards, offload=self._offload), self._span)
+        )
+
+    def _parts(self) -> dict[str, Trajectory | Average]:
+        return {"trajectory": self._trajectory, "average": self._average}
+
+    def _move_average_into_masters(self) -> None:
+        with self._ranks.holding_errors():
+            self._average.move_into_masters()
+
+
+def _add_up(terms: Iterable[Tensor], total: Tensor) -> None:
+    for term in terms:
+        # A copy to the host is a sync; one between accelerators is not.
+        total += term.to(total.device)
