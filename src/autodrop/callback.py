@@ -58,6 +58,7 @@ class _TrainerController(AutoDropController):
     """A controller whose steps, logs and checkpoints are a Trainer's."""
 
     def __init__(self, trainer: Trainer, config: AutoDropConfig, checkpoint_dir: str | None) -> None:
+        assert trainer.optimizer is not None
         self._trainer = trainer
         self._checkpoint_dir = checkpoint_dir
         self._seen_step = trainer.state.global_step

@@ -16,7 +16,7 @@ from .learning_rate import LearningRate
 from .log import Log
 from .policies import Decision, Policy, Run, make_policy
 from .progress import Progress, Record, describe, resume
-from .schedule import bare_optimizer, bare_scheduler, prepared_scheduler
+from .schedule import bare_optimizer, bare_scheduler, prepared_scheduler, refuse_rivals
 from .shards import deepspeed_engine, open_weights
 from .step_counter import StepCounter
 from .tracker import Tracker
@@ -72,6 +72,8 @@ class AutoDropController:
             scheduler = prepared_scheduler(accelerator, self._optimizer)
         if scheduler is None and engine is not None:
             scheduler = engine.lr_scheduler
+        if not self.config.observe:
+            refuse_rivals(self._optimizer, bare_scheduler(scheduler))
         self._weights, self._ranks = open_weights(model, self._optimizer, accelerator)
         self._log = Log(speaks=self._ranks.index == 0)
         self._folder_name = self._make_room()

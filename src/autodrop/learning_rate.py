@@ -15,7 +15,6 @@ from .schedule import (
     find_peak,
     follows_a_metric,
     read_rates,
-    refuse_rivals,
     scheduler_stride,
     set_reported_rates,
     write_rates,
@@ -175,7 +174,6 @@ class LearningRate:
             groups.extend(added)
 
     def _check(self) -> None:
-        refuse_rivals(self._optimizer, self._scheduler)
         if self._scheduler is not None:
             return
         if self._config.keep_schedule:

@@ -1,0 +1,41 @@
+import logging
+import os
+
+os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false", WANDB_MODE="disabled")
+
+import pytest
+import torch
+from accelerate.state import AcceleratorState, GradientState
+from hypothesis import HealthCheck, settings
+
+torch.set_num_threads(1)
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def fresh_accelerate_state():
+    environment = dict(os.environ)
+    yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
+    os.environ.clear()
+    os.environ.update(environment)
+
+
+@pytest.fixture
+def said(caplog):
+    """AutoDrop's log lines so far, at one level or at all."""
+
+    def lines(level=None):
+        records = [record for record in caplog.records if record.name == "autodrop"]
+        return [record.getMessage() for record in records if level in (None, record.levelno)]
+
+    return lines
+
+
+@pytest.fixture
+def warned(said):
+    return lambda: "\n".join(said(logging.WARNING))

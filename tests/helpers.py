@@ -1,0 +1,134 @@
+"""Small models, data and loops that the tests share."""
+
+import torch
+from torch import nn
+from transformers import Trainer, TrainerCallback, TrainingArguments
+
+from autodrop import AutoDropController
+
+# Algorithm 1, loosened so that a few dozen steps hold several windows and drops.
+QUICK_PAPER = {"policy": "paper", "interval": 2, "threshold": 40, "max_threshold": 60, "delay": 3, "factor": 0.5}
+
+
+class Regressor(nn.Module):
+    def __init__(self, hidden=7, dropout=0.0, seed=0):
+        super().__init__()
+        torch.manual_seed(seed)
+        self.first = nn.Linear(5, hidden)
+        self.dropout = nn.Dropout(dropout)
+        self.second = nn.Linear(hidden, 3)
+
+    def forward(self, x, labels):
+        prediction = self.second(self.dropout(self.first(x.to(self.first.weight.dtype)).tanh()))
+        return {"loss": nn.functional.mse_loss(prediction.float(), labels), "logits": prediction}
+
+
+def batch(step, size=4):
+    generator = torch.Generator().manual_seed(step)
+    x = torch.randn(size, 5, generator=generator)
+    return {"x": x, "labels": x[:, :3] + torch.randn(size, 3, generator=generator)}
+
+
+def rows(count=40):
+    data = batch(0, count)
+    return [{"x": x, "labels": labels} for x, labels in zip(data["x"], data["labels"], strict=True)]
+
+
+def flat(model):
+    return torch.cat([p.detach().double().flatten() for p in model.parameters() if p.requires_grad]).cpu().numpy()
+
+
+def events(history, kind="drop"):
+    return [record["step"] for record in history if record["event"] == kind]
+
+
+def angles(history):
+    return [record["angle"] for record in history]
+
+
+class Loop:
+    """A plain PyTorch loop whose batches depend only on the step."""
+
+    def __init__(self, model=None, optimizer=None, lr=0.1, **options):
+        self.model = model or Regressor()
+        self.optimizer = optimizer or torch.optim.SGD(self.model.parameters(), lr=lr, momentum=0.5)
+        self.scheduler = options.get("scheduler")
+        self.controller = AutoDropController(self.model, self.optimizer, **options)
+        self.step = 0
+        self.used_rates = []
+        self.before_controller = []
+        self.optimizer.register_step_post_hook(
+            lambda optimizer, *_: self.used_rates.append([float(group["lr"]) for group in optimizer.param_groups])
+        )
+
+    def run(self, steps):
+        device = next(self.model.parameters()).device
+        for _ in range(steps):
+            self.model(**{name: value.to(device) for name, value in batch(self.step).items()})["loss"].backward()
+            self.optimizer.step()
+            self.before_controller.append(flat(self.model))
+            if self.scheduler is not None:
+                self.scheduler.step()
+            self.controller.step()
+            self.optimizer.zero_grad()
+            self.step += 1
+        return self
+
+    @property
+    def rates(self):
+        return [rates[0] for rates in self.used_rates]
+
+
+class Puppet:
+    """Weights that go wherever a test puts them."""
+
+    def __init__(self, start, dtype=torch.float32, lr=0.1, **options):
+        self.model = nn.ParameterDict({"w": torch.as_tensor(start).to(dtype).clone()})
+        self.optimizer = torch.optim.SGD(self.model.parameters(), lr=lr)
+        self.controller = AutoDropController(self.model, self.optimizer, **options)
+
+    def move_to(self, point):
+        self.model["w"].data.copy_(torch.as_tensor(point))
+        self.optimizer.step()
+        self.controller.step()
+        return flat(self.model)
+
+
+class Recorder(TrainerCallback):
+    """The rates that each step used, and the weights after it but before AutoDrop's turn."""
+
+    def __init__(self):
+        self.rates, self.points = [], []
+
+    def on_train_begin(self, args, state, control, model, **_):
+        self.rates, self.points = [], [flat(model)]
+
+    def on_optimizer_step(self, args, state, control, model, optimizer, **_):
+        self.rates.append(optimizer.param_groups[0]["lr"])
+        self.points.append(flat(model))
+
+
+def make_trainer(output_dir, callbacks, model=None, data=None, trainer_class=Trainer, trainer_options=(), **arguments):
+    defaults = {
+        "max_steps": 30,
+        "per_device_train_batch_size": 4,
+        "learning_rate": 0.05,
+        "logging_steps": 1,
+        "save_strategy": "no",
+        "report_to": "none",
+        "disable_tqdm": True,
+        "use_cpu": True,
+    }
+    trainer_options = dict(trainer_options)
+    return trainer_class(
+        None if "model_init" in trainer_options else model or Regressor(),
+        TrainingArguments(str(output_dir), **{**defaults, **arguments}),
+        train_dataset=rows() if data is None else data,
+        eval_dataset=rows(8),
+        callbacks=callbacks,
+        **trainer_options,
+    )
+
+
+def logged(trainer, key):
+    return [entry[key] for entry in trainer.state.log_history if key in entry]

@@ -1,0 +1,122 @@
+import json
+from dataclasses import asdict
+from itertools import pairwise
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from autodrop import AutoDropConfig
+from autodrop.policies import Run, State, make_policy
+
+# A narrow band as well as the whole range, or nothing would ever saturate.
+angle = st.none() | st.floats(0, 180) | st.floats(95, 96) | st.just(100.0)
+measurements = st.lists(st.tuples(angle, st.sampled_from([True] * 9 + [False])), min_size=30, max_size=120)
+configs = st.builds(
+    AutoDropConfig,
+    policy=st.sampled_from(["auto", "paper"]),
+    interval=st.integers(1, 5),
+    factor=st.floats(0.05, 0.95),
+    threshold=st.floats(0, 5),
+    delay=st.integers(1, 6),
+)
+runs = st.builds(Run, total_steps=st.none() | st.integers(1, 600))
+
+
+def play(policy, values, step=0):
+    """Returns each step with its decision."""
+    decisions = {}
+    for value in values:
+        angle, finite = value if isinstance(value, tuple) else (value, True)
+        step += policy.interval
+        decisions[step] = policy.update(step, angle, finite=finite)
+    return decisions
+
+
+def timeline(decisions):
+    return {step: decision.event for step, decision in decisions.items() if decision.event}
+
+
+def auto(total_steps=None, **options):
+    return make_policy(AutoDropConfig(**options), Run(total_steps))
+
+
+def test_paper_defaults_drop_no_sooner_than_epoch_22():
+    policy = make_policy(AutoDropConfig(policy="paper"), Run(steps_per_epoch=10))
+    decisions = play(policy, [None] + [100.0] * 21)
+    assert timeline(decisions) == {30: "saturated", 220: "drop"}
+    assert [decision.weight for decision in decisions.values()] == [0, 0, *range(1, 21)]
+    assert (policy.scale(220), policy.state.threshold, policy.settings.min_lr) == pytest.approx((0.2, 0.05, 1e-4))
+
+
+def test_paper_threshold_is_strict_and_capped():
+    policy = make_policy(AutoDropConfig(policy="paper", interval=1, threshold=0.5, delay=1), Run())
+    assert timeline(play(policy, [None, 100.0, 100.5, 100.75, 101.75, 102.5])) == {4: "drop", 6: "drop"}
+    assert policy.state.threshold == 1
+
+
+def test_paper_needs_an_epoch_or_an_interval():
+    with pytest.raises(ValueError, match=r"interval.*steps_per_epoch"):
+        make_policy(AutoDropConfig(policy="paper"), Run(total_steps=100))
+
+
+def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
+    policy = auto(1000)
+    decisions = play(policy, [None] * 5 + [100.0] * 95)
+    assert timeline(decisions) == {110: "saturated", 150: "drop"}
+    assert [decisions[step].weight for step in range(110, 170, 10)] == [0, 1, 2, 3, 4, 0]
+    assert [policy.scale(step) for step in (150, 575, 1000, 1200)] == pytest.approx([850 / 851, 425 / 851, 0, 0])
+
+
+@pytest.mark.parametrize("values", [[88.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])
+def test_auto_waits_for_the_deadline_if_the_angle_is_low_rising_or_absent(values):
+    assert timeline(play(auto(1000), values)) == {670: "deadline", 700: "drop"}
+
+
+def test_auto_threshold_is_the_rise_that_still_counts():
+    rising = [90 + 0.1 * i for i in range(10)]
+    assert timeline(play(auto(1000, threshold=0.11), rising)) == {60: "saturated", 100: "drop"}
+
+
+def test_open_ended_auto_drops_at_each_saturation_and_lengthens_its_interval():
+    policy = auto(factor=0.25)
+    assert timeline(play(policy, [100.0] * 20)) == {120: "saturated", 200: "drop", 680: "saturated", 1000: "drop"}
+    assert (policy.scale(1000), policy.interval) == (0.0625, 320)
+
+
+@given(st.integers(2, 10**7), st.lists(angle, min_size=150, max_size=150))
+def test_auto_always_ramps_once_by_seventy_percent(total, values):
+    policy = auto(total)
+    drops = [step for step, event in timeline(play(policy, values)).items() if event == "drop"]
+    assert len(drops) == 1
+    assert drops[0] <= 0.7 * total + 1e-6
+    assert policy.scale(total) == 0 < policy.scale(total - 1)
+
+
+@given(configs, runs, measurements)
+def test_rate_never_rises_and_every_drop_closes_a_linear_average(config, run, values):
+    policy, step, scales, weights = make_policy(config, run), 0, [1.0], []
+    for value, finite in values:
+        step += policy.interval
+        expected_to_average = policy.averages_at(step)
+        decision = policy.update(step, value, finite=finite)
+        scales.append(policy.scale(step))
+        weights += [decision.weight] if decision.weight else []
+        assert finite or (decision.event, decision.weight) == (None, 0)
+        assert policy.state.threshold <= policy.settings.max_threshold
+        # A sample cannot vouch for the other weights, so they must have been checked.
+        assert not (decision.weight and policy.sample_span) or expected_to_average
+        if decision.event == "drop":
+            assert weights == list(range(1, decision.weight + 1))
+            assert 1 <= decision.weight <= config.delay
+            assert scales[-1] < scales[-2]
+            weights = []
+    assert all(before >= after >= 0 for before, after in pairwise(scales))
+
+
+@given(configs, runs, measurements, st.integers(1, 29))
+def test_state_through_json_gives_the_same_decisions(config, run, values, cut):
+    first, second = make_policy(config, run), make_policy(config, run)
+    step = max(play(first, values[:cut]))
+    second.state = State(**json.loads(json.dumps(asdict(first.state), allow_nan=False)))
+    assert play(second, values[cut:], step) == play(first, values[cut:], step)
