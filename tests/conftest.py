@@ -3,6 +3,8 @@ import os
 
 os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false", WANDB_MODE="disabled")
 
+os.environ.setdefault("DS_ACCELERATOR", "cpu")
+
 import pytest
 import torch
 from accelerate.state import AcceleratorState, GradientState

@@ -51,7 +51,8 @@ class LearningRate:
         self._given_warmup = warmup_steps
         self._total_steps = total_steps
         self._scheduler_steps_early = scheduler_steps_early
-        self._scheduler_class = type(self._scheduler)
+        # Another controller may have stepped in already, if this one only observes.
+        self._scheduler_class: Any = getattr(self._scheduler, "class_before_autodrop", type(self._scheduler))
         self._scheduler_has_stepped = False
         self._idle_steps = 0
         self._written: list[float] = []
@@ -89,11 +90,15 @@ class LearningRate:
         def step(scheduler: Any, *args: Any, **kwargs: Any) -> None:
             self._step_scheduler(lambda: self._scheduler_class.step(scheduler, *args, **kwargs))
 
-        methods = {"step": step, "get_last_lr": lambda _: list(self._written or self.rates())}
-        self._scheduler.__class__ = type(self._scheduler_class.__name__, (self._scheduler_class,), methods)
+        members = {
+            "step": step,
+            "get_last_lr": lambda _: list(self._written or self.rates()),
+            "class_before_autodrop": self._scheduler_class,
+        }
+        self._scheduler.__class__ = type(self._scheduler_class.__name__, (self._scheduler_class,), members)
 
     def detach(self) -> None:
-        if type(self._scheduler) is not self._scheduler_class:
+        if self._scheduler is not None and not self._config.observe:
             self._scheduler.__class__ = self._scheduler_class
             set_reported_rates(self._scheduler, self.rates())
 
