@@ -1,5 +1,6 @@
 import logging
 import os
+from importlib.metadata import version
 
 os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false", WANDB_MODE="disabled")
 
@@ -15,6 +16,12 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    installed, expected = version("transformers"), os.environ.get("EXPECTED_TRANSFORMERS", "")
+    if not installed.startswith(expected):
+        raise pytest.UsageError(f"these tests were meant for transformers {expected}, and found {installed}")
 
 
 @pytest.fixture(autouse=True)

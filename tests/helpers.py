@@ -35,7 +35,7 @@ def rows(count=40):
 
 
 def flat(model):
-    return torch.cat([p.detach().double().flatten() for p in model.parameters() if p.requires_grad]).cpu().numpy()
+    return torch.cat([p.detach().cpu().double().flatten() for p in model.parameters() if p.requires_grad]).numpy()
 
 
 def events(history, kind="drop"):

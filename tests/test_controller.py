@@ -1,12 +1,13 @@
 """The controller in plain PyTorch and Accelerate loops."""
 
 import gc
+import json
 import weakref
 
 import numpy as np
 import pytest
 import torch
-from accelerate import Accelerator, DistributedType
+from accelerate import Accelerator, DistributedType, dispatch_model
 from helpers import QUICK_PAPER, Loop, Regressor, angles, batch, events, flat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
@@ -77,6 +78,14 @@ def test_prepared_scheduler_is_found_and_its_warm_up_kept():
         scheduler.step()
         controller.step()
     assert rates == [0, 0.05, 0.1, 0.1, 0.1]
+
+
+def test_model_dispatched_by_a_device_map(tmp_path):
+    model = dispatch_model(Regressor(), {"first": "cpu", "dropout": "cpu", "second": "cpu"}, force_hooks=True)
+    assert Loop(model, **QUICK_PAPER).run(20).controller.history == Loop(**QUICK_PAPER).run(20).controller.history
+    offloaded = dispatch_model(Regressor(), {"first": "cpu", "dropout": "cpu", "second": "disk"}, offload_dir=tmp_path)
+    with pytest.raises(ValueError, match=r"meta device.*second\.weight"):
+        Loop(offloaded)
 
 
 def test_optimizer_wrapper_without_hooks_needs_an_accelerator():
@@ -188,12 +197,27 @@ def test_a_new_controller_replaces_the_old_one():
         old.controller.step()
 
 
-def test_a_finished_run_is_freed():
-    loop = Loop(**QUICK_PAPER).run(4)
+def test_a_finished_run_is_freed(tmp_path):
+    accelerator = Accelerator(cpu=True)
+    loop = Loop(accelerator=accelerator, **QUICK_PAPER).run(4)
     model = weakref.ref(loop.model)
     del loop
     gc.collect()
     assert model() is None
+    accelerator.save_state(tmp_path)
+    assert not (tmp_path / "autodrop").exists()
+
+
+def test_a_run_that_the_accelerator_freed_gives_up_its_folder(tmp_path):
+    accelerator = Accelerator(cpu=True)
+    abandoned = prepared(accelerator)
+    train(accelerator, *abandoned, [batch(0)])
+    accelerator.free_memory()
+    retry = prepared(accelerator)
+    train(accelerator, *retry, map(batch, range(3)))
+    accelerator.save_state(tmp_path)
+    assert [json.loads(path.read_text())["steps"] for path in tmp_path.glob("autodrop*/state.json")] == [3]
+    assert (tmp_path / "autodrop").exists()
 
 
 def test_weights_that_cannot_be_followed_are_refused():
@@ -206,8 +230,6 @@ def test_weights_that_cannot_be_followed_are_refused():
         controller(Regressor().requires_grad_(False))
     with pytest.raises(ValueError, match="weight has no shape yet"):
         controller(nn.LazyLinear(3))
-    with pytest.raises(ValueError, match="meta device"):
-        controller(Regressor().to("meta"))
 
 
 @pytest.mark.parametrize(("kind", "name"), [(DistributedType.XLA, "XLA"), (DistributedType.MEGATRON_LM, "Megatron-LM")])

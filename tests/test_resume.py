@@ -193,6 +193,12 @@ def test_accelerate_checkpoint_without_state_is_measured_from_the_loaded_weights
     assert (weights, history[1:]) == (whole[0], whole[1][6:])
 
 
+def test_accelerate_checkpoint_of_a_decayed_schedule_keeps_its_rate(tmp_path):
+    accelerate_run(tmp_path, None, kept=True)
+    _, history = accelerate_run(tmp_path, {"total_steps": 18}, resume=tmp_path / "5", start=5)
+    assert history[0]["lr"] == pytest.approx(0.05 * 0.95**5)
+
+
 def test_two_controllers_on_one_accelerator_keep_their_own_state(tmp_path):
     def build():
         accelerator, models = Accelerator(cpu=True), [Regressor(hidden=4), Regressor(hidden=6)]

@@ -6,6 +6,7 @@ import pytest
 import reference
 import torch
 import transformers
+from accelerate import dispatch_model
 from helpers import QUICK_PAPER, Recorder, Regressor, angles, batch, events, flat, logged, make_trainer, rows
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -100,6 +101,25 @@ def test_bare_class_holds_and_then_ramps_in_a_run_of_any_length(tmp_path, argume
     assert logged(trainer, "learning_rate") == pytest.approx([lr] * drop + ramp)
     assert drop <= 0.7 * total
     assert warned() == ""
+
+
+@pytest.mark.parametrize("optim", ["adamw_torch", "adamw_torch_fused"])
+def test_steps_that_the_scaler_skipped_do_not_count(tmp_path, optim):
+    autodrop = AutoDrop(policy="paper", interval=1)
+    trainer = make_trainer(tmp_path, [autodrop], max_steps=8, optim=optim, max_grad_norm=0.0)
+    trainer.accelerator.scaler = torch.amp.GradScaler("cpu")  # Accelerate makes one only on a GPU
+    trainer.model.first.weight.register_hook(lambda grad: grad * (np.inf if trainer.state.global_step in (0, 3) else 1))
+    trainer.train()
+    assert [record["step"] for record in autodrop.history] == [1, 2, 3, 4, 5, 6]
+    assert None not in angles(autodrop.history)[1:]
+
+
+def test_model_dispatched_by_a_device_map(tmp_path):
+    model = dispatch_model(Regressor(), {"first": "cpu", "dropout": "cpu", "second": "cpu"}, force_hooks=True)
+    autodrop, recorder = AutoDrop(**QUICK_PAPER), Recorder()
+    trainer = make_trainer(tmp_path, [autodrop, recorder], model)
+    trainer.train()
+    assert_follows_algorithm_1(trainer, autodrop, recorder)
 
 
 def test_paper_measures_once_an_epoch(tmp_path):

@@ -75,7 +75,7 @@ def load_splits(args: DataArguments, seed: int) -> Splits:
     if held_out:
         evaluation = tidy(loaded[held_out[0]])
     else:
-        train, evaluation = train.train_test_split(args.train_val_split, seed=seed, keep_in_memory=True).values()
+        train, evaluation = train.train_test_split(args.train_val_split, seed=seed).values()
     class_ids, class_names = find_classes(train, evaluation)
 
     square = [transforms.Resize(args.image_size), transforms.CenterCrop(args.image_size)]

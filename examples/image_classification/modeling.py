@@ -18,8 +18,17 @@ class SmallResNetConfig(PretrainedConfig):
         super().__init__(**kwargs)
 
 
+class BatchNorm(nn.BatchNorm2d):
+    """FSDP2 and ZeRO-3 lower the precision of the weights but not of the statistics, a mix that torch rejects."""
+
+    def forward(self, features: Tensor) -> Tensor:
+        weight, bias = (parameter.to(self.running_mean.dtype) for parameter in (self.weight, self.bias))
+        statistics = self.running_mean, self.running_var
+        return nn.functional.batch_norm(features, *statistics, weight, bias, self.training, self.momentum, self.eps)
+
+
 def convolution(inputs: int, outputs: int, kernel: int, stride: int = 1) -> nn.Sequential:
-    return nn.Sequential(nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False), nn.BatchNorm2d(outputs))
+    return nn.Sequential(nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, bias=False), BatchNorm(outputs))
 
 
 class ResidualBlock(nn.Module):
@@ -50,6 +59,9 @@ class SmallResNet(PreTrainedModel):
                 channels = outputs
         self.classifier = nn.Linear(channels, config.num_labels)
         self.post_init()
+
+    def get_input_embeddings(self) -> nn.Module:
+        return self.stem  # Accelerate asks for this when it applies FSDP2
 
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Conv2d):

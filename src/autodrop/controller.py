@@ -16,7 +16,7 @@ from .learning_rate import LearningRate
 from .log import Log
 from .policies import Decision, Policy, Run, make_policy
 from .progress import Progress, Record, describe, resume
-from .schedule import bare_optimizer, bare_scheduler, prepared_scheduler, refuse_rivals
+from .schedule import bare_optimizer, bare_scheduler, is_prepared, prepared_scheduler, refuse_rivals
 from .shards import deepspeed_engine, open_weights
 from .step_counter import StepCounter
 from .tracker import Tracker
@@ -64,6 +64,7 @@ class AutoDropController:
         self._progress = Progress()
         self._accelerator = accelerator
         self._optimizer = bare_optimizer(optimizer)
+        self._was_prepared = is_prepared(accelerator, self._optimizer)
         self._after_load: Callable[[], None] | None = None
         self._idle_calls = 0
 
@@ -86,7 +87,7 @@ class AutoDropController:
             total_steps=self._run.total_steps,
             scheduler_steps_early=engine is not None and engine.lr_scheduler is bare_scheduler(scheduler),
         )
-        self._rate.adopt(0)
+        self._rate.adopt(0, is_loaded=False)
         self._tracker = self._new_tracker()
         self._counter = StepCounter(self._optimizer, accelerator, engine, self._before_optimizer_step)
 
@@ -94,8 +95,8 @@ class AutoDropController:
         self._hooks = []
         if accelerator is not None:
             self._hooks = [
-                accelerator.register_save_state_pre_hook(lambda _models, _weights, folder: self.save_state(folder)),
-                accelerator.register_load_state_pre_hook(lambda _models, folder: self._load_ahead_of_model(folder)),
+                accelerator.register_save_state_pre_hook(_weak_hook(self.save_state)),
+                accelerator.register_load_state_pre_hook(_weak_hook(self._load_ahead_of_model)),
             ]
         _open_controllers.add(self)
         self._begin(scheduler)
@@ -227,14 +228,17 @@ class AutoDropController:
         return Tracker(self._weights, self._ranks, span=self._policy.sample_span, offload=self.config.offload)
 
     def _make_room(self) -> str:
-        """Retire a controller that this one replaces, and pick a folder name that no other one saves under."""
+        """Retire controllers that this one replaces, and pick a folder name that no other one saves under."""
+        taken = set()
         for other in list(_open_controllers):
-            if other._optimizer is self._optimizer and not (other.config.observe or self.config.observe):
+            is_rival = other._optimizer is self._optimizer and not (other.config.observe or self.config.observe)
+            is_neighbour = self._accelerator is not None and other._accelerator is self._accelerator
+            # After `accelerator.free_memory()`, its stale state must not take the folder that a new process reads.
+            was_freed = is_neighbour and other._was_prepared and not is_prepared(self._accelerator, other._optimizer)
+            if is_rival or was_freed:
                 other._detach()
-        shared = self._accelerator
-        taken = {
-            other._folder_name for other in _open_controllers if shared is not None and other._accelerator is shared
-        }
+            elif is_neighbour:
+                taken.add(other._folder_name)
         return next(name for index in count() if (name := f"autodrop_{index}" if index else "autodrop") not in taken)
 
     def _begin(self, scheduler: Any) -> None:
@@ -290,8 +294,7 @@ class AutoDropController:
     def _start_afresh(self, checkpoint_dir: str | os.PathLike[str], steps: int) -> None:
         self._log.warning(f"{checkpoint_dir} holds no AutoDrop state, so measuring starts afresh, from step {steps}.")
         self._policy, self._progress = self._new_policy(), Progress(steps=steps)
-        self._rate.adopt(steps)
-        self._restart_measuring(weights_are_final=True)
+        self._adopt_and_restart()
 
     def _resume(self, saved: checkpoint.Saved) -> None:
         policy = self._new_policy()
@@ -321,7 +324,7 @@ class AutoDropController:
         self._rate.expect_outside_change()  # the optimizer's own state may be loaded after this
 
     def _adopt_and_restart(self) -> None:
-        self._rate.adopt(self._progress.steps)
+        self._rate.adopt(self._progress.steps, is_loaded=True)
         self._restart_measuring(weights_are_final=True)
 
     def _once_loaded(self, action: Callable[[], None]) -> None:
@@ -334,3 +337,14 @@ class AutoDropController:
         action, self._after_load = self._after_load, None
         if action is not None:
             action()
+
+
+def _weak_hook(method: Callable[[str], None]) -> Callable[..., None]:
+    """An accelerator outlives its runs, and must not keep their models in memory. Its hooks get the folder last."""
+    reference = weakref.WeakMethod(method)
+
+    def hook(*args: Any) -> None:
+        if (bound := reference()) is not None:
+            bound(args[-1])
+
+    return hook

@@ -61,12 +61,14 @@ class LearningRate:
         if not config.observe:
             self._check()
 
-    def adopt(self, step: int) -> None:
+    def adopt(self, step: int, *, is_loaded: bool) -> None:
         """Take the user's rates and warm-up from the optimizer and scheduler, as they stand after `step` steps."""
         current = read_rates(self._optimizer)
         if self._scheduler is None:
-            groups = self._optimizer.param_groups
-            peak = Peak(0, [float(group.get("initial_lr", rate)) for group, rate in zip(groups, current, strict=True)])
+            # A scheduler that we do not know left its peak in `initial_lr`. A loaded run must not jump back to it.
+            has_warmed_up = is_loaded and max(current) > 0 and not 0 < step < (self._given_warmup or 0)
+            groups = zip(self._optimizer.param_groups, current, strict=True)
+            peak = Peak(0, current if has_warmed_up else [float(g.get("initial_lr", rate)) for g, rate in groups])
         elif follows_a_metric(self._scheduler):
             peak = Peak(0, current)
         else:

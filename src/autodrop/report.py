@@ -9,9 +9,9 @@ from .progress import Progress
 
 def announce(log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, schedule: str | None) -> None:
     """`schedule` names a decay that the user chose."""
-    how = f"policy {config.policy!r} measures every {policy.interval} steps"
+    how = f"policy {config.policy!r} measures every {_count(policy.interval, 'step')}"
     if rate.warmup_steps:
-        how += f" after {rate.warmup_steps} steps of warm-up"
+        how += f" after {_count(rate.warmup_steps, 'step')} of warm-up"
     if config.observe:
         log.info(f"observing only; {how}.")
     elif config.keep_schedule:
@@ -47,7 +47,8 @@ def warn_of_idle_settings(
 
 def explain(log: Log, decision: Decision, policy: Policy, step: int, rate_before: float, rate_after: float) -> None:
     if decision.event != "drop":
-        log.info(f"step {step}: {decision.reason}. Averaging up to {policy.settings.delay} snapshots before a drop.")
+        window = _count(policy.settings.delay, "snapshot")
+        log.info(f"step {step}: {decision.reason}. Averaging up to {window} before the rate comes down.")
         return
     if policy.state.ramp_start is not None:
         change = f"the rate drops from {rate_before:.3g} on a ramp to {policy.settings.min_lr:.3g} at the last step"
@@ -55,7 +56,7 @@ def explain(log: Log, decision: Decision, policy: Policy, step: int, rate_before
         change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
     else:
         change = f"the rate cannot drop below min_lr, and stays at {rate_after:.3g}"
-    log.info(f"step {step}: averaged {decision.weight} snapshots, and {change}, because {decision.reason}.")
+    log.info(f"step {step}: averaged {_count(decision.weight, 'snapshot')}, and {change}, because {decision.reason}.")
 
 
 def warn_if_no_drop(log: Log, config: AutoDropConfig, progress: Progress) -> None:
@@ -75,3 +76,7 @@ def tracker_values(progress: Progress, policy: Policy, config: AutoDropConfig) -
         "autodrop/drops": progress.drops,
         "autodrop/averaging": 0 if config.observe else policy.state.averaged,
     }
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

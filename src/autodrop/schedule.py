@@ -50,6 +50,11 @@ def prepared_scheduler(accelerator: Any, optimizer: Any) -> Any:
     return None
 
 
+def is_prepared(accelerator: Any, optimizer: Any) -> bool:
+    """Reads Accelerate's private `_optimizers`."""
+    return accelerator is not None and any(bare_optimizer(known) is optimizer for known in accelerator._optimizers)
+
+
 def refuse_rivals(optimizer: Any, scheduler: Any) -> None:
     """Raise if something else controls the rate, or if there is no rate for AutoDrop to set."""
     inner = optimizer

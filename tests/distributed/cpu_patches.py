@@ -2,9 +2,11 @@
 
 import os
 
+import torch
 from accelerate import Accelerator, DistributedType, PartialState
 from accelerate.state import AcceleratorState
 from torch.distributed.fsdp import FullyShardedDataParallel
+from torch.distributed.fsdp.sharded_grad_scaler import ShardedGradScaler
 
 
 def allow_fsdp(version):
@@ -19,6 +21,7 @@ def allow_fsdp(version):
                 fsdp_plugin.set_mixed_precision(state.mixed_precision)
 
     AcceleratorState.__init__ = init
+    torch.Tensor.pin_memory = lambda tensor, *_, **__: tensor  # CPU offload pins, which takes a GPU
     if version == 1:
         os.environ["ACCELERATE_TORCH_DEVICE"] = "cpu"
         set_type = FullyShardedDataParallel.set_state_dict_type
@@ -34,3 +37,9 @@ def allow_fsdp(version):
 
 def allow_device_meshes():
     Accelerator.multi_device = property(lambda accelerator: accelerator.use_distributed)
+
+
+def allow_fp16(accelerator, *, fsdp1):
+    """Accelerate makes a loss scaler only for a GPU."""
+    accelerator.native_amp = True
+    accelerator.scaler = (ShardedGradScaler if fsdp1 else torch.amp.GradScaler)("cpu", init_scale=64)

@@ -33,7 +33,11 @@ POLICIES = {
 }
 SAMPLE_SIZE = 500  # less than the model, so that the sample is one
 WORLDS = {"single": 1, "hsdp": 4, "fsdp2+tp": 4}
-MESHES = {"hsdp": {"dp_replicate_size": 2, "fsdp_size": 2}, "tp": {"tp_size": 2}, "fsdp2+tp": {"tp_size": 2, "fsdp_size": 2}}
+MESHES = {
+    "hsdp": {"dp_replicate_size": 2, "fsdp_size": 2},
+    "tp": {"tp_size": 2},
+    "fsdp2+tp": {"tp_size": 2, "fsdp_size": 2},
+}
 
 
 @dataclass(frozen=True)
@@ -183,6 +187,7 @@ def zero_config(job):
         "gradient_clipping": 0.0,
         "zero_force_ds_cpu_optimizer": False,
         "bf16": {"enabled": job.precision == "bf16"},
+        "fp16": {"enabled": job.precision == "fp16", "initial_scale_power": 6},
         **job.extra,
     }
     return {**config, "zero_optimization": {**zero, **job.extra.get("zero_optimization", {})}}
@@ -218,6 +223,10 @@ def prepare_loop(job, model):
         version = int(job.backend[4])
         plugin["fsdp_plugin"] = FullyShardedDataParallelPlugin(fsdp_version=version, **wrap, **fsdp_options(job))
     accelerator = Accelerator(mixed_precision=job.precision, **plugin)
+    if job.precision == "fp16" and job.backend.startswith("zero"):
+        deepspeed.get_accelerator().is_fp16_supported = lambda: True  # it asks for fast kernels; slow ones will do
+    elif job.precision == "fp16":
+        cpu_patches.allow_fp16(accelerator, fsdp1=job.backend.startswith("fsdp1"))
 
     def adam():
         return torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr=RATE, **ADAM)
@@ -265,6 +274,12 @@ def run_loop(job, folder, witness, save_at, resume_at):
     witness.begin(model, optimizer, resume_at)
     for step in range(resume_at + 1, STEPS + 1):
         share = tokens(step).chunk(job.data_ranks)[accelerator.process_index * job.data_ranks // job.world]
+        if job.precision == "fp16" and step in (1, 6):  # an overflow, which must not count as a step
+            accelerator.backward(model(input_ids=share)["loss"] * 1e30)
+            optimizer.step()
+            for controller in controllers:
+                controller.step()
+            optimizer.zero_grad()
         witness.note_rate(step)
         with accelerator.accumulate(model):
             accelerator.backward(model(input_ids=share)["loss"])
@@ -334,14 +349,18 @@ def run_trainer(job, folder, witness, save_at, resume_at):
     return [callback.history for callback in callbacks]
 
 
-def run(job, folder, save_at=None, resume_at=0):
+def set_up(job):
     coordinates.SAMPLE_SIZE = SAMPLE_SIZE
     if job.backend in MESHES:
         cpu_patches.allow_device_meshes()
     elif job.backend.startswith("fsdp"):
         cpu_patches.allow_fsdp(int(job.backend[4]))
     PartialState(cpu=True)
-    witness = Witness()
+    return Witness()
+
+
+def run(job, folder, save_at=None, resume_at=0):
+    witness = set_up(job)
     histories = (run_trainer if job.driver == "trainer" else run_loop)(job, folder, witness, save_at, resume_at)
     return {**witness.seen, **{options["policy"]: h for options, h in zip(job.both_policies, histories, strict=True)}}
 

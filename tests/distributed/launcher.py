@@ -34,11 +34,11 @@ def _rank_main(function, arguments, rank, world, port, pipe):
     time.sleep(DEADLINE_SECONDS)
 
 
-def launch(world, function, *arguments, may_fail=False):
-    """Each rank's result. The ranks are forked from a server that has imported the libraries once."""
+def launch(world, function, *arguments, may_fail=False, start_method="forkserver"):
+    """Each rank's result. By default the ranks are forked from a server that has imported the libraries once."""
     tests = str(Path(__file__).parents[1])
     os.environ.update(ENVIRONMENT, PYTHONPATH=os.pathsep.join(filter(None, [tests, os.environ.get("PYTHONPATH")])))
-    context = multiprocessing.get_context("forkserver")
+    context = multiprocessing.get_context(start_method)
     context.set_forkserver_preload(["distributed.jobs"])
     port, processes, pipes, results = free_port(), [], [], {}
     for rank in range(world):

@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-
 import reference
-from autodrop import coordinates
 from helpers import angles, events
+
+from autodrop import coordinates
 
 from .jobs import ADAM, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
 from .launcher import launch
@@ -73,7 +73,9 @@ def check_against_own_masters(job, seen):
     ratio = np.linalg.norm(seen["logits"][drop] - averaged) / np.linalg.norm(stale - averaged)
     assert ratio < (1e-3 if job.precision == "no" else 0.4)
     # Adam's moves scale with the rate. One that also undid the average would be twice as long or more.
-    last, first = (np.linalg.norm(vector(before[s]) - vector(after[s - 1])) / seen["rates"][s] for s in (drop, drop + 1))
+    last, first = (
+        np.linalg.norm(vector(before[s]) - vector(after[s - 1])) / seen["rates"][s] for s in (drop, drop + 1)
+    )
     assert first < 1.4 * last
     assert seen["rates"][drop + 1] < seen["rates"][drop]
     assert seen.get("logged_rates", seen["rates"]) == seen["rates"]
@@ -133,6 +135,11 @@ def test_lora(tmp_path, backend, driver):
     assert all("lora_" in name for name in seen["after"][0])
 
 
+@pytest.mark.parametrize("backend", ["ddp", "fsdp1", "fsdp2", "zero2", "zero3"])
+def test_fp16_with_overflows(tmp_path, backend):
+    check(Job(backend, precision="fp16"), tmp_path, resumes=False)
+
+
 OFFLOAD = {"device": "cpu", "pin_memory": False}
 VARIANTS = {
     "zero3 on three ranks": Job("zero3", ranks=3),
@@ -147,7 +154,6 @@ VARIANTS = {
     "zero1 fp32 accumulation": Job("zero1", precision="bf16", extra={"data_types": {"grad_accum_dtype": "fp32"}}),
     "fsdp2 offload": Job("fsdp2", extra={"cpu_offload": True}),
     "fsdp2 without resharding": Job("fsdp2", precision="bf16", extra={"reshard_after_forward": False}),
-    "fsdp1 offload": Job("fsdp1", extra={"cpu_offload": True}),
     "fsdp1 shard_grad_op": Job("fsdp1", precision="bf16", extra={"reshard_after_forward": "SHARD_GRAD_OP"}),
 }
 

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Many of the pinned releases need Python 3.11. On 3.10, pip picks the newest that run there.
+PINS := torch==2.14.1 torchvision==0.29.1 \
+	$(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info >= (3, 11)))')
+# Put ahead of the environment's own packages, for a second run of the core tests.
+TRANSFORMERS_4 := .venv/transformers-4
+CORE_TESTS := $(addprefix tests/test_,$(addsuffix .py,config controller learning_rate resume trainer))
+PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+.PHONY: demo test lint
+
+demo: .venv/examples.installed
+	$(BIN)/python examples/demo.py
+
+test: lint $(TRANSFORMERS_4).installed
+	$(PYTEST)
+	PYTHONPATH=$(CURDIR)/$(TRANSFORMERS_4) EXPECTED_TRANSFORMERS=4.57 $(PYTEST) $(CORE_TESTS)
+
+lint: .venv/dev.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/examples.installed .venv/dev.installed: .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install -e '.[$*]' $(PINS)
+	touch $@
+
+$(TRANSFORMERS_4).installed: | $(BIN)/python
+	$(BIN)/python -m pip install --upgrade --no-deps --target $(TRANSFORMERS_4) \
+		transformers==4.57.6 huggingface_hub==0.36.2 tokenizers==0.22.2
+	touch $@

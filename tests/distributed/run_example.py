@@ -1,0 +1,37 @@
+"""Runs an example under `accelerate launch`, with its back end forced onto the CPU, and notes what was sharded."""
+
+import os
+import runpy
+import sys
+from functools import wraps
+from pathlib import Path
+
+import cpu_patches
+from accelerate import Accelerator, PartialState
+
+from autodrop import AutoDropController
+
+if os.environ.get("ACCELERATE_USE_FSDP") == "true":
+    cpu_patches.allow_fsdp(2)
+if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true":
+    import deepspeed
+
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    # With cpu=True, Accelerate would fall back to DDP.
+    init = Accelerator.__init__
+    Accelerator.__init__ = wraps(init)(lambda accelerator, **options: init(accelerator, **{**options, "cpu": False}))
+state = PartialState(cpu=True)
+step = AutoDropController.step
+
+
+def step_and_tell(controller):
+    step(controller)
+    if len(controller.history) == 1:
+        held = sum(tensor.numel() for tensor in controller.state_dict()["tensors"].values())
+        Path(f"rank-{state.process_index}-of-{state.num_processes}").write_text(str(held))
+
+
+AutoDropController.step = step_and_tell
+sys.argv = sys.argv[1:]
+sys.path.insert(0, str(Path(sys.argv[0]).parent))
+runpy.run_path(sys.argv[0], run_name="__main__")

@@ -1,0 +1,104 @@
+"""Resuming on other ranks and other disks."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from accelerate import PartialState
+from helpers import angles, events
+from safetensors.torch import load_file
+
+from autodrop import AutoDropController
+
+from .jobs import STEPS, Job, build_model, prepare_loop, run, set_up
+from .launcher import launch
+from .test_back_ends import vector
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        (Job("fsdp2", "trainer"), Job("fsdp2", "trainer", ranks=3)),
+        (Job("fsdp2+tp", policy="auto"), Job("tp", policy="auto")),
+        (Job("tp"), Job("hsdp")),
+        (Job("ddp"), Job("single")),
+    ],
+    ids=lambda job: f"{job.backend} on {job.world}",
+)
+def test_state_is_resharded(tmp_path, first, second):
+    whole = launch(first.world, run, first, tmp_path, 12 if first.policy == "auto" else 11)[0]
+    for resumed in launch(second.world, run, second, tmp_path, None, 12 if first.policy == "auto" else 11):
+        for policy in ("paper", "auto"):
+            assert angles(resumed[policy]) == pytest.approx(angles(whole[policy]), abs=0.01)
+        assert events(resumed[first.policy]) == events(whole[first.policy]) != []
+        np.testing.assert_allclose(vector(resumed["after"][STEPS]), vector(whole["after"][STEPS]), atol=1e-4)
+        assert resumed["warnings"] == []
+
+
+def load_only_autodrop(job, folder):
+    witness = set_up(job)
+    accelerator, model, optimizer = prepare_loop(job, build_model(job, folder))
+    options = {"accelerator": accelerator, "total_steps": STEPS, **job.both_policies[0]}
+    controller = AutoDropController(model, optimizer, **options)
+    controller.load_state(folder)
+    state = controller.state_dict()
+    return controller.get_last_lr(), state["drops"], state["steps"], state["tensors"], witness.seen["warnings"]
+
+
+@pytest.mark.parametrize("backend", ["zero2", "fsdp1"])
+def test_flat_shards_on_other_ranks_keep_the_rate_and_restart_measuring(tmp_path, backend):
+    whole = launch(2, run, Job(backend), tmp_path, 17)[0]
+    results = launch(3, load_only_autodrop, Job(backend, ranks=3), tmp_path / "checkpoint-17")
+    assert [result[:4] for result in results] == [([whole["rates"][18]], 1, 17, {})] * 3
+    assert "sharded differently" in results[0][4][0]
+
+
+@pytest.mark.parametrize(("backend", "files"), [("ddp", 1), ("fsdp2", 2), ("hsdp", 2)])
+def test_each_rank_writes_its_own_shard_and_replicas_share_a_file(tmp_path, backend, files):
+    job = Job(backend)
+    whole = launch(job.world, run, job, tmp_path, 11)[0]
+    saved = [load_file(path) for path in tmp_path.glob("checkpoint-11/autodrop/*.safetensors")]
+    assert len(saved) == files
+    assert sum(t.numel() for tensors in saved for t in tensors.values()) == 3 * vector(whole["after"][0]).size
+    assert {key.split("/")[1] for tensors in saved for key in tensors} == whole["after"][0].keys()
+
+
+def test_nodes_that_share_no_disk(tmp_path):
+    job = Job("hsdp", own_folders=True)
+    whole = launch(4, run, job, tmp_path, 11)[0]
+    assert [len(list(tmp_path.glob(f"disk-{rank}/autodrop/*"))) for rank in range(4)] == [2] * 4
+    resumed = launch(4, run, job, tmp_path, None, 11)[0]
+    assert resumed["paper"] == whole["paper"]
+    assert np.array_equal(vector(resumed["after"][STEPS]), vector(whole["after"][STEPS]))
+
+    shutil.rmtree(tmp_path / "disk-2/autodrop")
+    for error in launch(4, run, job, tmp_path, None, 11, may_fail=True):
+        assert "disk-2/autodrop/state.json: the file is missing" in error
+
+
+@pytest.mark.parametrize("driver", ["loop", "trainer"])
+def test_file_that_one_rank_misses_stops_all(tmp_path, driver):
+    job = Job("fsdp2", driver)
+    launch(2, run, job, tmp_path, 11)
+    folder = tmp_path / "checkpoint-11/autodrop"
+    name = json.loads((folder / "state.json").read_text())["files"][1]["name"]
+    (folder / name).unlink()
+    for error in launch(2, run, job, tmp_path, None, 11, may_fail=True):
+        assert f"{name}: the file is missing" in error
+
+
+def run_with_a_fault(job, folder, target):
+    def fail(*_, **__):
+        raise torch.OutOfMemoryError("rank 1 has no room")
+
+    if PartialState(cpu=True).process_index == 1:
+        pytest.MonkeyPatch().setattr(f"autodrop.{target}", fail)
+    return run(job, folder, 11)
+
+
+@pytest.mark.parametrize("target", ["checkpoint.folder.save_file", "trajectory._products", "averaging.Average.add"])
+def test_fault_on_one_rank_stops_all_with_its_message(tmp_path, target):
+    for error in launch(2, run_with_a_fault, Job("fsdp2"), tmp_path, target, may_fail=True):
+        assert "rank 1 has no room" in error

@@ -1,0 +1,174 @@
+import importlib
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import datasets
+import numpy as np
+import pytest
+import torch
+from example_data import EXAMPLE, ROOT, write_image_folder, write_parquet
+from PIL import Image
+from safetensors.torch import load_file
+
+SCRIPTS = ["train", "train_accelerate"]
+CIFAR10 = Path(os.environ.get("CIFAR10_DIR", "no such folder"))
+
+
+@pytest.fixture(autouse=True)
+def example_on_path(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(EXAMPLE)
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+
+
+@pytest.fixture
+def data():
+    return importlib.import_module("data")
+
+
+@pytest.fixture
+def load(data):
+    arguments = importlib.import_module("arguments")
+    return lambda folder, **options: data.load_splits(arguments.DataArguments(str(folder), **options), seed=0)
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    def run_script(script, folder, flags="", output="out"):
+        common = "--use_cpu --report_to none --width 4 --image_size 8 --per_device_train_batch_size 4 --max_steps 30"
+        paths = ["--dataset_name", str(folder), "--output_dir", str(tmp_path / output)]
+        monkeypatch.setattr(sys, "argv", [script, *paths, *common.split(), *flags.split()])
+        importlib.import_module(script).main()
+        return json.loads((tmp_path / output / "eval_results.json").read_text())
+
+    return run_script
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_learns_from_an_image_folder_of_mixed_modes_and_sizes(tmp_path, run, script, said):
+    folder = write_image_folder(tmp_path / "my images")
+    metrics = run(script, folder, "--max_steps 60 --train_val_split 0.3")
+    assert metrics["eval_error"] <= 0.25
+    assert any("the rate drops" in line for line in said())
+    assert json.loads((tmp_path / "out/config.json").read_text())["id2label"] == {"0": "dark", "1": "light"}
+    again = run(script, folder, f"--train_val_split 0.3 --do_train false --model_name_or_path {tmp_path}/out", "again")
+    assert again["eval_loss"] == pytest.approx(metrics["eval_loss"])
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize("flags", ["--gradient_accumulation_steps 2", "--keep_schedule --lr_scheduler_type cosine"])
+def test_resumes_exactly_in_the_middle_of_a_later_epoch(tmp_path, run, script, flags):
+    folder, flags = write_parquet(tmp_path / "data"), f"{flags} --warmup_steps 2 --save_steps 20"
+    run(script, folder, flags)
+    run(script, folder, f"{flags} --resume_from_checkpoint {tmp_path}/out/checkpoint-20", "rest")
+    whole, rest = (load_file(tmp_path / name / "model.safetensors") for name in ("out", "rest"))
+    assert all(torch.equal(whole[name], rest[name]) for name in whole)
+
+
+@pytest.mark.parametrize(("script", "log"), [("train", "trainer_state.json"), ("train_accelerate", "loop_state.json")])
+def test_baseline_is_linear_decay(tmp_path, run, script, log, said):
+    run(script, write_parquet(tmp_path / "data"), "--use_autodrop false --logging_steps 1 --learning_rate 0.03")
+    history = json.loads((tmp_path / "out" / log).read_text())["log_history"]
+    assert [e["learning_rate"] for e in history if "loss" in e] == pytest.approx([0.001 * n for n in range(30, 0, -1)])
+    assert said() == []
+
+
+def test_own_loop_names_the_flags_that_it_ignores(tmp_path, run, capsys):
+    run("train_accelerate", write_parquet(tmp_path / "data"), "--max_steps 1 --label_smoothing_factor 0.1")
+    assert "only train.py acts on --label_smoothing_factor\n" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("run.yaml", "min_lr: 1e-4\nsave_strategy: no\nobserve: yes\nwidth: 3\n"),
+        ("run.json", '{\n\t"min_lr": 1e-4,\n\t"save_strategy": "no",\n\t"observe": true,\n\t"width": 3\n}'),
+    ],
+    ids=["yaml", "json"],
+)
+def test_flags_from_a_file(tmp_path, monkeypatch, name, text, encoding):
+    (tmp_path / name).write_text(text, encoding, newline="\r\n")
+    monkeypatch.setattr(sys, "argv", ["train", str(tmp_path / name), "--width", "5", "--use_cpu"])
+    _, model_args, config, args = importlib.import_module("arguments").parse_arguments()
+    assert (config.min_lr, args.save_strategy, config.observe, model_args.width) == (1e-4, "no", True, 5)
+
+
+@pytest.mark.parametrize(
+    ("layout", "names"),
+    [
+        ({"label": "fine_label", "coarse_label": [0] * 24}, ["dark", "light"]),
+        ({"image": "photo", "label": "species"}, ["dark", "light"]),
+        ({"classes": ("cat", "dog"), "splits": ["train"]}, ["cat", "dog"]),
+        ({"classes": (3, 10)}, ["3", "10"]),
+    ],
+)
+def test_columns_and_classes_are_found(tmp_path, load, layout, names):
+    splits = load(write_parquet(tmp_path / "data", **layout))
+    assert splits.class_names == names
+    assert all((row["pixel_values"].mean() > 0) == row["labels"] for row in splits.eval)
+
+
+def test_named_columns_win_over_others_of_the_usual_names(tmp_path, load):
+    folder = write_parquet(tmp_path / "data", label="kind", image="photo", row=[0] * 24, labels=[5] * 24)
+    assert load(folder, label_column_name="kind").class_names == ["dark", "light"]
+
+
+def test_data_that_cannot_be_used_gets_its_cause(tmp_path, load, data):
+    (tmp_path / "empty").mkdir()
+    for folder, options, cause in [
+        (tmp_path / "typo", {}, "typo is not a folder"),
+        (tmp_path / "empty", {}, "cannot load .*empty"),
+        (write_parquet(tmp_path / "a", splits=["test"]), {}, "no train split"),
+        (write_parquet(tmp_path / "b", label="y", classes=(0, 1)), {}, "img, y; name one with --label_column_name"),
+        (write_parquet(tmp_path / "c"), {"image_column_name": "photo"}, "no column 'photo'"),
+        (write_parquet(tmp_path / "d", classes=(0, None)), {}, "no label"),
+    ]:
+        with pytest.raises(data.DataError, match=cause):
+            load(folder, **options)
+
+
+@pytest.mark.parametrize("script", SCRIPTS)
+def test_unreadable_image_is_named(tmp_path, run, data, script):
+    path = write_image_folder(tmp_path / "data") / "light/3.png"
+    path.write_bytes(path.read_bytes()[:80])
+    with pytest.raises(data.DataError, match=r"cannot read the image .*light/3\.png"):
+        run(script, tmp_path / "data")
+
+
+def test_deep_grey_and_transparent_pixels_keep_their_look(data):
+    def first_pixel(image, **options):
+        image.save(file := io.BytesIO(), "png", **options)
+        return data.decode({"path": None, "bytes": file.getvalue()}, 0).getpixel((0, 0))
+
+    assert first_pixel(Image.fromarray(np.full((2, 2), 100 * 257, np.uint16))) == (100, 100, 100)
+    assert first_pixel(Image.new("RGBA", (2, 2), (9, 9, 9, 0))) == (255, 255, 255)
+    assert first_pixel(Image.new("P", (2, 2), 0), transparency=0) == (255, 255, 255)
+
+
+def test_augmentation_changes_with_the_epoch_only(tmp_path, load):
+    images = load(write_parquet(tmp_path / "data")).train
+    first = images[0]["pixel_values"]
+    assert torch.equal(images[0]["pixel_values"], first)
+    images.epoch = 1
+    assert not torch.equal(images[0]["pixel_values"], first)
+
+
+@pytest.mark.skipif(not CIFAR10.is_dir(), reason="set CIFAR10_DIR to a local copy of CIFAR-10")
+def test_real_cifar10_loads_with_the_published_statistics(load):
+    splits = load(CIFAR10, max_eval_samples=2000)
+    assert (len(splits.train), len(splits.class_names)) == (50_000, 10)
+    pixels = torch.stack([row["pixel_values"] for row in splits.eval.__getitems__(list(range(2000)))])
+    assert (pixels.mean().item(), pixels.std().item()) == pytest.approx((0, 1), abs=0.05)
+
+
+def test_demo_takes_a_decision_from_the_angle_and_plots_it(tmp_path):
+    command = [sys.executable, ROOT / "examples/demo.py", "--output_dir", tmp_path]
+    process = subprocess.run(command, capture_output=True, text=True)
+    assert process.returncode == 0, process.stderr
+    assert "at the last step, because the angle saturated" in process.stderr
+    with Image.open(tmp_path / "autodrop.png") as image:
+        assert len(image.getcolors(10**6)) > 50
