@@ -31,5 +31,5 @@ $(BIN)/python:
 
 $(TRANSFORMERS_4).installed: | $(BIN)/python
 	$(BIN)/python -m pip install --upgrade --no-deps --target $(TRANSFORMERS_4) \
-		transformers==4.57.6 huggingface_hub==0.36.2 tokenizers==0.22.2
+		transformers==4.57.6 huggingface_hub==0.36.2 tokenizers==0.22.2 datasets==4.0.0 peft==0.17.1
 	touch $@

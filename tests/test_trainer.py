@@ -65,11 +65,9 @@ def test_tied_language_model_with_and_without_lora(tmp_path, lora):
     torch.manual_seed(0)
     model = GPT2LMHeadModel(GPT2Config(vocab_size=20, n_positions=8, n_embd=8, n_layer=1, n_head=2))
     if lora:
-        if ON_TRANSFORMERS_4:
-            pytest.skip("the pinned peft needs transformers 5")
         from peft import LoraConfig, get_peft_model
 
-        model = get_peft_model(model, LoraConfig(r=2, target_modules=["c_attn"], task_type="CAUSAL_LM"))
+        model = get_peft_model(model, LoraConfig(r=2, target_modules=["c_attn"], task_type="CAUSAL_LM", fan_in_fan_out=True))
     frozen = {name: p.clone() for name, p in model.named_parameters() if not p.requires_grad}
     data = [{"input_ids": tokens, "labels": tokens} for tokens in torch.randint(20, (40, 8))]
     autodrop, recorder = AutoDrop(**QUICK_PAPER), Recorder()
@@ -193,8 +191,9 @@ def test_layer_wise_optimizer_is_refused(tmp_path):
 
     model = Regressor()
     optimizer = LayerWiseDummyOptimizer({p: torch.optim.SGD([p], lr=0.1) for p in model.parameters()})
+    optimizers = (optimizer, transformers.get_constant_schedule(optimizer))
     with pytest.raises(ValueError, match="layer-wise"):
-        make_trainer(tmp_path, [AutoDrop], model, trainer_options={"optimizers": (optimizer, None)}).train()
+        make_trainer(tmp_path, [AutoDrop], model, trainer_options={"optimizers": optimizers}).train()
 
 
 def test_two_callbacks_may_not_both_act(tmp_path):
@@ -245,7 +244,8 @@ def test_early_stopping_and_the_best_model(tmp_path, warned):
         [AutoDrop(policy="paper", interval=1, threshold=180, delay=50), EarlyStoppingCallback(2)],
         max_steps=200,
         eval_strategy="steps",
-        save_strategy="best",
+        save_strategy="steps" if ON_TRANSFORMERS_4 else "best",  # 4.57 does not load a model saved as "best"
+        save_steps=1,
         load_best_model_at_end=True,
         metric_for_best_model="loss",
         save_total_limit=1,
