@@ -22,7 +22,7 @@ MODELS = {
     "100M": [(2048, 2048), (2048,)] * 24,
     "10,000 tensors": [(32, 32)] * 10_000,
 }
-ROUNDS = 9
+ROUNDS = 15
 Work = Callable[[], None]
 #: Given the model and its optimizer, builds a method and returns the work to time.
 Method = Callable[[nn.Module, torch.optim.Optimizer], Work]

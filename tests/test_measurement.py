@@ -78,6 +78,21 @@ def test_sample_of_a_large_model_gives_nearly_its_angle_and_no_copy_is_kept():
     assert sum(tensor.numel() for tensor in puppet.controller.state_dict()["tensors"].values()) == 6 * 2**18
 
 
+def test_long_chunks_of_even_moves_keep_their_precision_and_resume_exactly():
+    # Moves of one size, as Adam makes them, are the worst case for a running fp32 sum.
+    signs = np.where(np.random.default_rng(0).random((5, 1_200_000)) < 0.995, 0.1, -0.1)
+    points = signs.cumsum(axis=0).astype(np.float32)
+    first, second = (Puppet(points[0], policy="paper", interval=1) for _ in range(2))
+    for point in points[1:3]:
+        first.move_to(point)
+    second.controller.load_state_dict(first.controller.state_dict())
+    for point in points[3:]:
+        first.move_to(point)
+        second.move_to(point)
+    assert angles(first.controller.history) == pytest.approx(reference.span_angles(points.astype(float), 1), abs=2e-4)
+    assert second.controller.history == first.controller.history
+
+
 def test_sample_positions_never_change():
     # Saved snapshots mean nothing at other positions.
     def position(j, total=10**7 + 3000):

@@ -67,7 +67,9 @@ def test_tied_language_model_with_and_without_lora(tmp_path, lora):
     if lora:
         from peft import LoraConfig, get_peft_model
 
-        model = get_peft_model(model, LoraConfig(r=2, target_modules=["c_attn"], task_type="CAUSAL_LM", fan_in_fan_out=True))
+        model = get_peft_model(
+            model, LoraConfig(r=2, target_modules=["c_attn"], task_type="CAUSAL_LM", fan_in_fan_out=True)
+        )
     frozen = {name: p.clone() for name, p in model.named_parameters() if not p.requires_grad}
     data = [{"input_ids": tokens, "labels": tokens} for tokens in torch.randint(20, (40, 8))]
     autodrop, recorder = AutoDrop(**QUICK_PAPER), Recorder()

@@ -13,7 +13,7 @@ from .shards import Region, Shard
 
 SAMPLE_SIZE = 2**18
 # On a CPU a chunk should stay in cache across several operations; elsewhere it should keep kernel launches few.
-CPU_CHUNK = 2**17
+CPU_CHUNK = 2**19
 ACCELERATOR_CHUNK = 2**21
 
 #: One flat tensor for each block of some `Coordinates`.
@@ -85,13 +85,10 @@ class AllCoordinates(Coordinates):
         super().__init__(shards, [shard.region.size for shard in shards], offload=offload, packs_up_to_a_chunk=True)
 
     def chunks(self, *vectors: Vector) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
-        """Yield a block, a chunk of its weights, not to be written to, and the same chunk of each vector."""
-        for index, block in enumerate(self.blocks):
-            start = 0
-            for weights in _read_chunks(block):
-                stop = start + len(weights)
-                yield block, weights.to(block.home), [vector[index][start:stop] for vector in vectors]
-                start = stop
+        """Yield a block, a chunk of its weights, to be read at once and not changed, and the same chunk of each vector."""
+        for index, start, weights in self._walk():
+            block, stop = self.blocks[index], start + len(weights)
+            yield block, weights.to(block.home), [vector[index][start:stop] for vector in vectors]
 
     def read_into(self, vector: Vector) -> Vector:
         for shard, target in self.by_name(vector):
@@ -104,11 +101,25 @@ class AllCoordinates(Coordinates):
             weights = shard.read()
             weights.copy_(values.view(weights.shape))
 
-    def sums(self) -> Iterator[Tensor]:
-        """Partial sums of the weights, which are all finite only if every weight is."""
-        for block in self.blocks:
-            for weights in _read_chunks(block):
-                yield weights.sum(dtype=block.dtype)
+    def chunks_in_place(self) -> Iterator[tuple[Block, Tensor]]:
+        """The chunks on the weights' own devices, even under `offload`."""
+        return ((self.blocks[index], weights) for index, _, weights in self._walk())
+
+    def _walk(self) -> Iterator[tuple[int, int, Tensor]]:
+        # One buffer for all packed blocks: a new one for each fragments the heap by as much as the model's size.
+        buffers: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        for index, block in enumerate(self.blocks):
+            tensors, limit = [shard.read() for shard in block.shards], _chunk_size(block.source)
+            if len(tensors) > 1:
+                kind = (tensors[0].device, tensors[0].dtype)
+                if kind not in buffers:
+                    buffers[kind] = tensors[0].new_empty(limit)
+                yield index, 0, torch.cat([part.reshape(-1) for part in tensors], out=buffers[kind][: block.size])
+                continue
+            start = 0
+            for weights in _flat_chunks(tensors[0], limit):
+                yield index, start, weights
+                start += len(weights)
 
     def _fill(self, target: Tensor, shard: Shard, pieces: Pieces) -> int:
         target = target.view(shard.region.local_shape)
@@ -206,13 +217,6 @@ def _overlaps(ours: tuple[tuple[int, int], ...], theirs: tuple[tuple[int, int], 
 
 def _chunk_size(device: torch.device) -> int:
     return CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
-
-
-def _read_chunks(block: Block) -> Iterator[Tensor]:
-    if len(block.shards) > 1:
-        yield torch.cat([shard.read().reshape(-1) for shard in block.shards])
-    else:
-        yield from _flat_chunks(block.shards[0].read(), _chunk_size(block.source))
 
 
 def _flat_chunks(weights: Tensor, limit: int) -> Iterator[Tensor]:

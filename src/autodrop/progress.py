@@ -41,7 +41,7 @@ def describe(
         "policy": asdict(policy.state),
         "scale": policy.scale(progress.steps),
         "rate": asdict(rate),
-        "vectors": tracker.counts(),
+        **tracker.state(),
         "parameters": {name: list(region.shape) for name, region in tracker.regions.items()},
         "other_parameters": sorted(set(weights.names()) - set(tracker.regions)),
         **vars(progress),
@@ -81,7 +81,7 @@ def resume(saved: Saved, config: AutoDropConfig, policy: Policy, weights: Weight
     if not all(ranks.gather(bool(parts))):
         return Resumed(progress, rate, None, "the weights are sharded differently now")
     with ranks.together(), blaming(saved.source):
-        tracker.restore(state["vectors"], partial(pieces, parts))
+        tracker.restore(state, partial(pieces, parts))
     return Resumed(progress, rate, tracker)
 
 

@@ -1,8 +1,9 @@
 """Follows the trainable weights across ranks: measures them, averages them, and owns the tensors for both."""
 
 import math
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch import Tensor
 from .averaging import Average
 from .coordinates import AllCoordinates, Pieces, SampledCoordinates
 from .shards import Ranks, Region, Shard, Weights
-from .trajectory import FullTrajectory, SampledTrajectory, Trajectory, angle_between, widest_float
+from .trajectory import FullTrajectory, SampledTrajectory, Tally, Trajectory, widest_float
 
 
 class Tracker:
@@ -35,11 +36,11 @@ class Tracker:
         if version == self._version:
             return False
         self._version = version
-        regions, counts, tensors = self.regions, self.counts(), self.tensors()
+        regions, state, tensors = self.regions, self.state(), self.tensors()
         self._bind(self._weights.shards())
         if self.regions != regions:
             return True
-        self.restore(counts, lambda vector, name: [(regions[name], partial(tensors.__getitem__, f"{vector}/{name}"))])
+        self.restore(state, lambda vector, name: [(regions[name], partial(tensors.__getitem__, f"{vector}/{name}"))])
         return False
 
     def start(self) -> None:
@@ -54,11 +55,16 @@ class Tracker:
         sums = torch.zeros(4, dtype=widest_float(self._device), device=self._device)
         # Under autocast the products would lose their precision.
         with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
-            _add_up(self._trajectory.advance(), sums[:3])
+            *products, weights = tallies = [Tally() for _ in sums]
+            self._trajectory.advance(*products)
             if check_all:
-                _add_up(self._average.coordinates.sums(), sums[3])
-        dot, square, previous_square, total = self._ranks.sum(sums)
-        return angle_between(dot, square, previous_square), math.isfinite(total if check_all else square)
+                for block, chunk in self._average.coordinates.chunks_in_place():
+                    weights.add(chunk.sum(dtype=block.dtype), block)
+            for tally, total in zip(tallies, sums, strict=True):
+                tally.add_to(total)
+        dot, square, previous_square, sum_of_weights = self._ranks.sum(sums)
+        finite = math.isfinite(sum_of_weights if check_all else square)
+        return self._trajectory.angle(dot, square, previous_square), finite
 
     def add_to_average(self, weight: int) -> None:
         with self._ranks.holding_errors():
@@ -69,8 +75,10 @@ class Tracker:
         with self._ranks.holding_errors():
             self._trajectory.after_jump()
 
-    def counts(self) -> dict[str, int]:
-        return {kind: len(part.vectors) for kind, part in self._parts().items()}
+    def state(self) -> dict[str, Any]:
+        """All but the tensors."""
+        counts = {kind: len(part.vectors) for kind, part in self._parts().items()}
+        return {"vectors": counts, "last_square": self._trajectory.last_square}
 
     def tensors(self) -> dict[str, Tensor]:
         """Views of all state, keyed `<vector>/<parameter>`."""
@@ -81,7 +89,8 @@ class Tracker:
             for shard, values in part.coordinates.by_name(vector)
         }
 
-    def restore(self, counts: dict[str, int], saved: Callable[[str, str], Pieces]) -> None:
+    def restore(self, state: dict[str, Any], saved: Callable[[str, str], Pieces]) -> None:
+        counts, self._trajectory.last_square = state["vectors"], state["last_square"]
         for kind, part in self._parts().items():
             part.vectors = [part.coordinates.assemble(partial(saved, f"{kind}.{i}")) for i in range(counts[kind])]
 
@@ -103,9 +112,3 @@ class Tracker:
     def _move_average_into_masters(self) -> None:
         with self._ranks.holding_errors():
             self._average.move_into_masters()
-
-
-def _add_up(terms: Iterable[Tensor], total: Tensor) -> None:
-    for term in terms:
-        # A copy to the host is a sync; one between accelerators is not.
-        total += term.to(total.device)

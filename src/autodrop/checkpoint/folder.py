@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
@@ -45,6 +46,8 @@ def write_folder(
     # One rank writes each file. The others then write it only if they cannot see it, as when nodes share no disk.
     if entry is not None and tensors is not None:
         path = folder / str(entry["name"])
+        # Older releases of safetensors cannot read a file with metadata and no tensor.
+        tensors = tensors or {"nothing": torch.empty(0)}
         write_tensors = partial(_write_atomically, path, lambda to: save_file(tensors, to, metadata={"index": index}))
         with ranks.together():
             if entries.index(entry) == ranks.index:
