@@ -244,3 +244,16 @@ def test_resume_around_an_unfreezing(cut):
     other.model.requires_grad_(True)
     other.step = cut
     assert other.run(15).controller.history == loop.run(15).controller.history
+
+
+@pytest.mark.parametrize("loaded_steps", [0, 2])
+def test_checkpoint_without_state_does_not_take_a_warm_up_rate_for_the_peak(tmp_path, loaded_steps):
+    def adam_loop():
+        model = Regressor()
+        return Loop(model, torch.optim.Adam(model.parameters(), lr=0.1), warmup_steps=4)
+
+    loop = adam_loop()
+    if loaded_steps:
+        loop.optimizer.load_state_dict(adam_loop().run(loaded_steps).optimizer.state_dict())
+    loop.controller.load_state(tmp_path)
+    assert loop.run(6 - loaded_steps).rates == pytest.approx([0, 0.025, 0.05, 0.075, 0.1, 0.1][loaded_steps:])

@@ -236,3 +236,18 @@ def test_unfreezing_restarts_measuring_on_all_that_trains(said):
     loop.run(4)
     assert angles(loop.controller.history)[3:] == pytest.approx(reference.span_angles(loop.before_controller[3:], 1))
     assert any("trainable parameters have changed" in line for line in said())
+
+
+def test_ramp_comes_even_if_other_layers_train_at_every_step():
+    loop = Loop(total_steps=20)
+    for step in range(20):
+        loop.model.first.requires_grad_(step % 2 == 0)
+        loop.run(1)
+    assert events(loop.controller.history) == [14]
+
+
+def test_model_that_is_frozen_whenever_the_controller_looks_is_still_followed():
+    loop = Loop(**QUICK_PAPER)
+    step = loop.controller.step
+    loop.controller.step = lambda: (loop.model.requires_grad_(False), step(), loop.model.requires_grad_(True))
+    assert loop.run(20).controller.history == Loop(**QUICK_PAPER).run(20).controller.history

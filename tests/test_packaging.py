@@ -21,7 +21,7 @@ LAYERS = [
     {"coordinates"},
     {"shards"},
     {"policies"},
-    {"config", "log"},
+    {"config", "log", "kinds"},
 ]
 
 

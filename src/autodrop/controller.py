@@ -173,13 +173,17 @@ class AutoDropController:
     def _take_snapshot(self) -> None:
         progress = self._progress
         was_started = self._tracker.is_started
-        if self._tracker.follow_changes() and was_started:
+        restarts = self._tracker.follow_changes() and was_started
+        if restarts:
             self._log.info(f"step {progress.steps}: the trainable parameters have changed, so measuring restarts.")
             self._policy.restart()
         if self._tracker.is_started:
             self._measure()
         else:
             self._tracker.start()
+            # Parameters that change at every snapshot must not put the deadline off for ever.
+            if restarts and self._policy.averages_at(progress.steps):
+                self._measure()
         progress.due = progress.steps + self._policy.interval
 
     def _measure(self) -> None:

@@ -85,7 +85,7 @@ class AllCoordinates(Coordinates):
         super().__init__(shards, [shard.region.size for shard in shards], offload=offload, packs_up_to_a_chunk=True)
 
     def chunks(self, *vectors: Vector) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
-        """Yield a block, a chunk of its weights, to be read at once and not changed, and the same chunk of each vector."""
+        """Yield a block, a chunk of its weights (read-only, and valid until the next), and that of each vector."""
         for index, start, weights in self._walk():
             block, stop = self.blocks[index], start + len(weights)
             yield block, weights.to(block.home), [vector[index][start:stop] for vector in vectors]

@@ -63,11 +63,13 @@ class LearningRate:
 
     def adopt(self, step: int, *, is_loaded: bool) -> None:
         """Take the user's rates and warm-up from the optimizer and scheduler, as they stand after `step` steps."""
+        if self._written == read_rates(self._optimizer):  # nothing was loaded over our own rates
+            write_rates(self._optimizer, self.state.scheduled)
         current = read_rates(self._optimizer)
         if self._scheduler is None:
             # A scheduler that we do not know left its peak in `initial_lr`. A loaded run must not jump back to it.
             has_warmed_up = is_loaded and max(current) > 0 and not 0 < step < (self._given_warmup or 0)
-            groups = zip(self._optimizer.param_groups, current, strict=True)
+            groups = zip(self._optimizer.param_groups, self.state.peaks + current[len(self.state.peaks) :], strict=True)
             peak = Peak(0, current if has_warmed_up else [float(g.get("initial_lr", rate)) for g, rate in groups])
         elif follows_a_metric(self._scheduler):
             peak = Peak(0, current)

@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
+from .kinds import is_a
+
 # A schedule that has been flat for this long is taken to have no warm-up ahead.
 _LONGEST_PLATEAU = 10_000
 
@@ -18,20 +20,20 @@ class Peak:
 
 
 def bare_optimizer(optimizer: Any) -> Any:
-    while _is_a(optimizer, "AcceleratedOptimizer"):
+    while is_a(optimizer, "AcceleratedOptimizer"):
         optimizer = optimizer.optimizer
     return optimizer
 
 
 def bare_scheduler(scheduler: Any) -> Any:
-    return scheduler.scheduler if _is_a(scheduler, "AcceleratedScheduler") else scheduler
+    return scheduler.scheduler if is_a(scheduler, "AcceleratedScheduler") else scheduler
 
 
 def scheduler_stride(scheduler: Any) -> int:
     """How many times the bare scheduler advances in one optimizer step."""
     once_per_process = (
-        _is_a(scheduler, "AcceleratedScheduler")
-        and not _is_a(scheduler, "DeepSpeedSchedulerWrapper")
+        is_a(scheduler, "AcceleratedScheduler")
+        and not is_a(scheduler, "DeepSpeedSchedulerWrapper")
         and scheduler.step_with_optimizer
         and not scheduler.split_batches
     )
@@ -69,14 +71,14 @@ def refuse_rivals(optimizer: Any, scheduler: Any) -> None:
             )
         inner = getattr(inner, "optimizer", None)
     if follows_a_metric(scheduler):
-        option = "greedy" if _is_a(scheduler, "GreedyLR") else "reduce_lr_on_plateau"
+        option = "greedy" if is_a(scheduler, "GreedyLR") else "reduce_lr_on_plateau"
         raise _rival(f"{type(scheduler).__name__} ({option})")
     if any(group.get("lr") is None or group.get("relative_step") for group in optimizer.param_groups):
         raise _rival(f"{type(optimizer).__name__}, which computes its own rate (lr=None),")
 
 
 def follows_a_metric(scheduler: Any) -> bool:
-    return _is_a(scheduler, "ReduceLROnPlateau") or _is_a(scheduler, "GreedyLR")
+    return is_a(scheduler, "ReduceLROnPlateau") or is_a(scheduler, "GreedyLR")
 
 
 def read_rates(optimizer: Any) -> list[float]:
@@ -121,11 +123,6 @@ def find_peak(optimizer: Any, advance: Any, scheduler: Any, limit: int | None) -
 def set_reported_rates(scheduler: Any, rates: list[float]) -> None:
     """Make `get_last_lr` return `rates`. Writes the private `_last_lr` of torch's and DeepSpeed's schedulers."""
     scheduler._last_lr = list(rates)
-
-
-def _is_a(value: Any, class_name: str) -> bool:
-    # By name, since these classes come from libraries, and versions of them, that may not be installed.
-    return any(cls.__name__ == class_name for cls in type(value).__mro__)
 
 
 def _rival(name: str) -> ValueError:

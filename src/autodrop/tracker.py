@@ -36,8 +36,11 @@ class Tracker:
         if version == self._version:
             return False
         self._version = version
+        shards = self._weights.shards()
+        if not shards:  # frozen only for now, as a GAN's halves are in turn
+            return False
         regions, state, tensors = self.regions, self.state(), self.tensors()
-        self._bind(self._weights.shards())
+        self._bind(shards)
         if self.regions != regions:
             return True
         self.restore(state, lambda vector, name: [(regions[name], partial(tensors.__getitem__, f"{vector}/{name}"))])

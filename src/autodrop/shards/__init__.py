@@ -8,8 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from ..kinds import is_a
 from .base import Region, Shard, UnsupportedLayoutError, Weights
-from .names import is_deepspeed_engine, wrappers
+from .names import wrappers
 from .native import NativeWeights, is_dtensor
 from .ranks import Ranks
 from .zero import deepspeed_weights
@@ -21,7 +22,7 @@ _COMPARED_VALUES = 16
 
 
 def deepspeed_engine(model: nn.Module, accelerator: Any) -> Any:
-    engines = [module for module in wrappers(model) if is_deepspeed_engine(module)]
+    engines = [module for module in wrappers(model) if is_a(module, "DeepSpeedEngine")]
     wrapped = getattr(accelerator, "deepspeed_engine_wrapped", None)
     return engines[0] if engines else getattr(wrapped, "engine", None)
 
@@ -47,7 +48,7 @@ def open_weights(model: nn.Module, optimizer: Any, accelerator: Any) -> tuple[We
 def _weights(model: nn.Module, optimizer: Any, engine: Any, world_size: int) -> Weights:
     if engine is not None:
         return deepspeed_weights(engine, model, world_size) or NativeWeights(model, optimizer, world_size)
-    if any(hasattr(parameter, "ds_id") or hasattr(parameter, "_hp_mapping") for parameter in model.parameters()):
+    if any(hasattr(parameter, "get_full_hp_param") or hasattr(parameter, "ds_id") for parameter in model.parameters()):
         raise ValueError("AutoDrop: DeepSpeed holds this model. Pass the prepared model and the `accelerator`.")
     if _has_fsdp1(model):
         from .fsdp1 import FSDP1Weights
@@ -57,13 +58,13 @@ def _weights(model: nn.Module, optimizer: Any, engine: Any, world_size: int) -> 
 
 
 def _has_fsdp1(model: nn.Module) -> bool:
-    return any(cls.__name__ == "FullyShardedDataParallel" for m in model.modules() for cls in type(m).__mro__)
+    return any(is_a(module, "FullyShardedDataParallel") for module in model.modules())
 
 
 def _ranks(model: nn.Module, *, launched: bool) -> Ranks:
     if not (dist.is_available() and dist.is_initialized()):
         return Ranks()
-    is_fsdp2 = any(cls.__name__ == "FSDPModule" for m in model.modules() for cls in type(m).__mro__)
+    is_fsdp2 = any(is_a(module, "FSDPModule") for module in model.modules())
     if is_fsdp2 or _has_fsdp1(model) or any(is_dtensor(parameter) for parameter in model.parameters()):
         return Ranks(dist.group.WORLD)
     for module in wrappers(model):

@@ -2,6 +2,8 @@
 
 from torch import nn
 
+from ..kinds import is_a
+
 _WRAPPER_ATTRIBUTES = {"_orig_mod", "_fsdp_wrapped_module", "_checkpoint_wrapped_module"}
 
 
@@ -9,17 +11,12 @@ def without_wrappers(name: str) -> str:
     return ".".join(part for part in name.split(".") if part and part not in _WRAPPER_ATTRIBUTES)
 
 
-def is_deepspeed_engine(model: nn.Module) -> bool:
-    return any(cls.__name__ == "DeepSpeedEngine" for cls in type(model).__mro__)
-
-
 def wrappers(model: nn.Module) -> list[nn.Module]:
     """`model` and what it wraps, from the outside in. The last one is the user's own."""
-    children = dict(model.named_children())
-    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_deepspeed_engine(model):
-        return [model, *wrappers(children["module"])]
-    if set(children) == {"_orig_mod"}:
-        return [model, *wrappers(children["_orig_mod"])]
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) or is_a(model, "DeepSpeedEngine"):
+        return [model, *wrappers(model.get_submodule("module"))]
+    if is_a(model, "OptimizedModule"):  # torch.compile
+        return [model, *wrappers(next(model.children()))]
     return [model]
 
 

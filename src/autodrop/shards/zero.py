@@ -1,5 +1,6 @@
 """DeepSpeed, whose optimizers keep fp32 masters apart from the model's parameters."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Collection
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ def deepspeed_weights(engine: Any, model: nn.Module, world_size: int) -> Weights
         "DeepSpeed's pipeline parallelism": engine.pipeline_parallelism,
         "DeepSpeed's tensor parallelism": engine.mp_world_size > 1 or engine.autotp_size() > 1,
         "DeepSpeed's expert parallelism": engine.has_moe_layers,
+        "DeepSpeed's ZenFlow": getattr(optimizer, "zenflow", False),
         "DeepSpeed's NVMe offload": any(
             getattr(optimizer, flag, False) for flag in ("swap_optimizer", "params_in_nvme_and_cpu")
         ),
@@ -26,7 +28,7 @@ def deepspeed_weights(engine: Any, model: nn.Module, world_size: int) -> Weights
     for layout, is_in_use in refused.items():
         if is_in_use:
             raise UnsupportedLayoutError(layout)
-    # By exact type: DeepSpeed's variants (ZenFlow, SuperOffload) update their masters out of step with training.
+    # By exact type: DeepSpeed's variants (SuperOffload, Reflow) may update their masters out of step with training.
     kinds: dict[str, type[ZeroWeights]] = {
         "DeepSpeedZeroOptimizer": Zero12Weights,
         "BF16_Optimizer": Zero12Weights,
@@ -54,8 +56,8 @@ class ZeroWeights(Weights):
     def shards(self, names: Collection[str] | None = None) -> list[Shard]:
         return [shard for shard in self._all_shards() if names is None or shard.name in names]
 
-    def _all_shards(self) -> list[Shard]:
-        raise NotImplementedError
+    @abstractmethod
+    def _all_shards(self) -> list[Shard]: ...
 
 
 class Zero12Weights(ZeroWeights):
