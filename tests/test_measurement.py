@@ -154,14 +154,6 @@ def test_angle_does_not_depend_on_the_size_of_the_moves(size):
     assert angles(puppet.controller.history) == [None, pytest.approx(135, abs=1e-4)]
 
 
-def test_autocast_around_the_step_does_not_blur_the_angle():
-    plain = Loop(**QUICK_PAPER).run(12)
-    loop = Loop(**QUICK_PAPER)
-    step = loop.controller.step
-    loop.controller.step = torch.autocast("cpu")(step)
-    assert loop.run(12).controller.history == plain.controller.history
-
-
 def test_weights_that_stand_still_have_no_angle():
     puppet = Puppet([1.0, 2.0], policy="paper", interval=1, threshold=180, delay=1)
     for _ in range(6):

@@ -56,7 +56,7 @@ class Tracker:
     def measure(self, *, check_all: bool) -> tuple[float | None, bool]:
         """The angle, and whether the weights are finite: all of them if `check_all`, or else those measured."""
         sums = torch.zeros(4, dtype=widest_float(self._device), device=self._device)
-        # Under autocast the products would lose their precision.
+        # On a device without float64, autocast would take the dot products in half precision.
         with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
             *products, weights = tallies = [Tally() for _ in sums]
             self._trajectory.advance(*products)

@@ -14,7 +14,7 @@ from torch.distributed.tensor.placement_types import _StridedShard
 from autodrop import AutoDropController, coordinates
 from autodrop.shards.dtensor import dtensor_shard
 
-from .jobs import Job, run
+from .jobs import Job, build_model, prepare_loop, run, set_up
 from .launcher import launch
 
 PLACEMENTS = [
@@ -67,6 +67,30 @@ def test_model_split_without_a_back_end_is_refused(how, cause):
 def test_deepspeed_masters_outside_zero_are_refused(tmp_path):
     for error in launch(2, run, Job("zero0", precision="bf16"), tmp_path, may_fail=True):
         assert "does not support DeepSpeed's FP16_UnfusedOptimizer" in error
+
+
+def deepspeed_with(owner, attribute, value):
+    job = Job("zero3")
+    set_up(job)
+    accelerator, engine, optimizer = prepare_loop(job, build_model(job, None))
+    target = engine if owner == "engine" else engine.optimizer
+    assert getattr(target, attribute) != value  # fails if DeepSpeed renames it
+    setattr(target, attribute, value)
+    AutoDropController(engine, optimizer, accelerator=accelerator)
+
+
+@pytest.mark.parametrize(
+    ("owner", "attribute", "value", "name"),
+    [
+        ("engine", "has_moe_layers", True, "expert parallelism"),
+        ("engine", "mp_world_size", 2, "tensor parallelism"),
+        ("optimizer", "swap_optimizer", True, "NVMe offload"),
+        ("optimizer", "zenflow", True, "ZenFlow"),
+    ],
+)
+def test_deepspeed_features_that_move_the_masters_are_refused(owner, attribute, value, name):
+    for error in launch(2, deepspeed_with, owner, attribute, value, may_fail=True):
+        assert f"does not support DeepSpeed's {name}" in error
 
 
 def test_deepspeed_stage_0_in_fp32_is_plain_data_parallelism(tmp_path):
