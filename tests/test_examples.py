@@ -151,10 +151,11 @@ def test_deep_grey_and_transparent_pixels_keep_their_look(data):
 
 def test_augmentation_changes_with_the_epoch_only(tmp_path, load):
     images = load(write_parquet(tmp_path / "data")).train
-    first = images[0]["pixel_values"]
-    assert torch.equal(images[0]["pixel_values"], first)
-    images.epoch = 1
-    assert not torch.equal(images[0]["pixel_values"], first)
+    loader = torch.utils.data.DataLoader(images, len(images), num_workers=1, persistent_workers=True)
+    first = next(iter(loader))["pixel_values"]
+    assert torch.equal(next(iter(loader))["pixel_values"], first)
+    images.set_epoch(1)
+    assert not torch.equal(next(iter(loader))["pixel_values"], first)
 
 
 @pytest.mark.skipif(not CIFAR10.is_dir(), reason="set CIFAR10_DIR to a local copy of CIFAR-10")

@@ -31,7 +31,10 @@ class Images(torch.utils.data.Dataset):
         self.class_ids = class_ids
         self.transform = transform
         self.seed = seed
-        self.epoch = 0
+        self._epoch = torch.zeros((), dtype=torch.int64).share_memory_()  # so that persistent workers see it change
+
+    def set_epoch(self, epoch: int) -> None:
+        self._epoch.fill_(epoch)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -42,7 +45,7 @@ class Images(torch.utils.data.Dataset):
     def __getitems__(self, indices: list[int]) -> list[dict[str, Any]]:
         batch = self.rows[indices]
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(zlib.crc32(f"{self.seed} {self.epoch} {indices[0]}".encode()))
+            torch.default_generator.manual_seed(zlib.crc32(f"{self.seed} {int(self._epoch)} {indices[0]}".encode()))
             return [
                 {"pixel_values": self.transform(decode(image, row)), "labels": self.class_ids[label]}
                 for image, label, row in zip(batch["image"], batch["label"], batch["row"], strict=True)

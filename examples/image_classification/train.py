@@ -25,7 +25,7 @@ class NewAugmentationEachEpoch(TrainerCallback):
         self.images = images
 
     def on_epoch_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        self.images.epoch = int(state.epoch or 0)
+        self.images.set_epoch(int(state.epoch or 0))
 
 
 def main() -> None:

@@ -142,10 +142,11 @@ def main() -> None:
             bar.write(str(state.log_history[-1]))
 
     while args.do_train and state.step < total_steps:
-        splits.train.epoch, steps_done = divmod(state.step, steps_per_epoch)
-        train_loader.set_epoch(splits.train.epoch)
+        epoch, steps_done = divmod(state.step, steps_per_epoch)
+        splits.train.set_epoch(epoch)
+        train_loader.set_epoch(epoch)
         batches = accelerator.skip_first_batches(train_loader, steps_done * args.gradient_accumulation_steps)
-        batches.set_epoch(splits.train.epoch)
+        batches.set_epoch(epoch)
         for batch in batches:
             rate = optimizer.param_groups[0]["lr"]
             with accelerator.accumulate(model):
