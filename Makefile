@@ -26,10 +26,10 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/examples.installed .venv/dev.installed: .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install -e '.[$*]' $(PINS)
+	$(BIN)/python -m pip install --no-compile -e '.[$*]' $(PINS)
 	touch $@
 
 $(TRANSFORMERS_4).installed: | $(BIN)/python
-	$(BIN)/python -m pip install --upgrade --no-deps --target $(TRANSFORMERS_4) \
+	$(BIN)/python -m pip install --no-compile --upgrade --no-deps --target $(TRANSFORMERS_4) \
 		transformers==4.57.6 huggingface_hub==0.36.2 tokenizers==0.22.2 datasets==4.0.0 peft==0.17.1
 	touch $@

@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 from importlib.metadata import version
@@ -22,6 +23,10 @@ def pytest_configure():
     installed, expected = version("transformers"), os.environ.get("EXPECTED_TRANSFORMERS", "")
     if not installed.startswith(expected):
         raise pytest.UsageError(f"these tests were meant for transformers {expected}, and found {installed}")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Trainer collects garbage at each start, which is slow with all the libraries in view
 
 
 @pytest.fixture(autouse=True)

@@ -17,8 +17,8 @@ from transformers import get_linear_schedule_with_warmup
 from autodrop import AutoDropController
 
 
-def prepared(accelerator, **options):
-    model = Regressor()
+def prepared(accelerator, model=None, **options):
+    model = model or Regressor()
     model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters(), lr=0.1, momentum=0.5))
     return model, optimizer, AutoDropController(model, optimizer, accelerator=accelerator, **options)
 
@@ -80,9 +80,18 @@ def test_prepared_scheduler_is_found_and_its_warm_up_kept():
     assert rates == [0, 0.05, 0.1, 0.1, 0.1]
 
 
-def test_model_dispatched_by_a_device_map(tmp_path):
-    model = dispatch_model(Regressor(), {"first": "cpu", "dropout": "cpu", "second": "cpu"}, force_hooks=True)
-    assert Loop(model, **QUICK_PAPER).run(20).controller.history == Loop(**QUICK_PAPER).run(20).controller.history
+@pytest.mark.parametrize("precision", ["no", "bf16"])
+def test_model_dispatched_by_a_device_map(precision):
+    accelerator = Accelerator(cpu=True, mixed_precision=precision)
+    dispatched = dispatch_model(Regressor(), {"first": "cpu", "dropout": "cpu", "second": "cpu"}, force_hooks=True)
+    runs = [prepared(accelerator, model, **QUICK_PAPER) for model in (dispatched, Regressor())]
+    for run in runs:
+        train(accelerator, *run, map(batch, range(20)))
+    assert runs[0][2].history == runs[1][2].history
+    assert events(runs[0][2].history)
+
+
+def test_weights_that_a_device_map_offloaded_are_refused(tmp_path):
     offloaded = dispatch_model(Regressor(), {"first": "cpu", "dropout": "cpu", "second": "disk"}, offload_dir=tmp_path)
     with pytest.raises(ValueError, match=r"meta device.*second\.weight"):
         Loop(offloaded)

@@ -114,10 +114,11 @@ def test_steps_that_the_scaler_skipped_do_not_count(tmp_path, optim):
     assert None not in angles(autodrop.history)[1:]
 
 
-def test_model_dispatched_by_a_device_map(tmp_path):
+@pytest.mark.parametrize("bf16", [False, True])
+def test_model_dispatched_by_a_device_map(tmp_path, bf16):
     model = dispatch_model(Regressor(), {"first": "cpu", "dropout": "cpu", "second": "cpu"}, force_hooks=True)
     autodrop, recorder = AutoDrop(**QUICK_PAPER), Recorder()
-    trainer = make_trainer(tmp_path, [autodrop, recorder], model)
+    trainer = make_trainer(tmp_path, [autodrop, recorder], model, bf16=bf16)
     trainer.train()
     assert_follows_algorithm_1(trainer, autodrop, recorder)
 

@@ -58,7 +58,10 @@ def command_line() -> list[str]:
     flags = sys.argv[1:]
     if not flags or Path(flags[0]).suffix not in (".json", ".yaml", ".yml") or flags[0].startswith("-"):
         return flags
-    options = yaml.safe_load(Path(flags[0]).read_bytes().replace(b"\t", b" "))
+    try:
+        options = (json.loads if flags[0].endswith(".json") else yaml.safe_load)(Path(flags[0]).read_bytes())
+    except (ValueError, yaml.YAMLError) as error:
+        raise ValueError(f"cannot read {flags[0]}: {error}") from error
     if not isinstance(options, dict):
         raise ValueError(f"{flags[0]} must map the names of flags to their values.")
     from_file = []
@@ -77,5 +80,5 @@ def parse_arguments() -> tuple[DataArguments, ModelArguments, AutoDropConfig, Tr
     parser.set_defaults(**DEFAULTS)
     try:
         return parser.parse_args_into_dataclasses(command_line())
-    except (ValueError, OSError, yaml.YAMLError) as error:
+    except (ValueError, OSError) as error:
         sys.exit(f"error: {error}")

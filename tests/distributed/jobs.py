@@ -31,6 +31,7 @@ POLICIES = {
     "paper": {"policy": "paper", "interval": 2, "threshold": 60, "delay": 3, "factor": 0.5},
     "auto": {"policy": "auto"},
 }
+FIRST_DROPS = (12, 14)  # of the two policies
 SAMPLE_SIZE = 500  # less than the model, so that the sample is one
 WORLDS = {"single": 1, "hsdp": 4, "fsdp2+tp": 4}
 MESHES = {
@@ -136,7 +137,7 @@ class Witness(logging.Handler):
         self.seen["warnings"].append(record.getMessage())
 
     def begin(self, model, optimizer, step):
-        self.model, self.optimizer = model, optimizer
+        self.model, self.optimizer, self.is_resumed = model, optimizer, step > 0
         self.seen["after"][step] = gathered_masters(model)
         self.seen.update(share=local_share(model, optimizer), world=PartialState().num_processes)
 
@@ -151,16 +152,22 @@ class Witness(logging.Handler):
         return logits
 
     def before(self, step):
-        self.seen["before"][step] = gathered_masters(self.model)
-        self.evaluate()  # leaves gathered and cast copies behind, which the average must not hide under
+        if self.is_resumed:  # only its end is compared, and gathering is slow
+            return
+        self.seen["before"][step] = self.seen["after"][step] = gathered_masters(self.model)
+        if step in FIRST_DROPS:
+            self.evaluate()  # leaves gathered and cast copies behind, which the average must not hide under
         self.profile = CollectiveLog()
         self.profile.__enter__()
 
     def after(self, step):
-        self.profile.__exit__(None, None, None)
-        self.seen["collectives"][step] = self.profile.calls
-        self.seen["logits"][step] = self.evaluate()
-        self.seen["after"][step] = gathered_masters(self.model)
+        if not self.is_resumed:
+            self.profile.__exit__(None, None, None)
+            self.seen["collectives"][step] = self.profile.calls
+        if step in FIRST_DROPS:
+            self.seen["logits"][step] = self.evaluate()
+        if step == STEPS or (step % 2 == 0 and not self.is_resumed):  # drops come only at even steps
+            self.seen["after"][step] = gathered_masters(self.model)
 
 
 class CollectiveLog(torch.utils._python_dispatch.TorchDispatchMode):

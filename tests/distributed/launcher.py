@@ -39,7 +39,7 @@ def launch(world, function, *arguments, may_fail=False, start_method="forkserver
     tests = str(Path(__file__).parents[1])
     os.environ.update(ENVIRONMENT, PYTHONPATH=os.pathsep.join(filter(None, [tests, os.environ.get("PYTHONPATH")])))
     context = multiprocessing.get_context(start_method)
-    context.set_forkserver_preload(["distributed.jobs"])
+    context.set_forkserver_preload(["distributed.preload"])
     port, processes, pipes, results = free_port(), [], [], {}
     for rank in range(world):
         ours, theirs = context.Pipe()

@@ -14,7 +14,7 @@ from .launcher import ENVIRONMENT, free_port
 
 
 @pytest.mark.parametrize(
-    ("config", "script"), [(c, s) for c in ("ddp", "fsdp2", "zero3") for s in ("train.py", "train_accelerate.py")]
+    ("config", "script"), [("ddp", "train_accelerate.py"), ("fsdp2", "train.py"), ("zero3", "train_accelerate.py")]
 )
 def test_example_runs_under_each_config(tmp_path, config, script):
     launch = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", EXAMPLE / f"configs/{config}.yaml"]

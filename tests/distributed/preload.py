@@ -1,0 +1,11 @@
+"""What the fork server loads once, so that each rank starts in a moment."""
+
+import gc
+
+import deepspeed.runtime.zero.stage3  # noqa: F401
+import functorch.compile  # noqa: F401
+import torch.distributed.checkpoint.state_dict  # noqa: F401
+
+from . import jobs  # noqa: F401
+
+gc.freeze()  # or every collection in a rank would walk, and so copy, all of it
