@@ -23,6 +23,7 @@ MODELS = {
     "10,000 tensors": [(32, 32)] * 10_000,
 }
 ROUNDS = 15
+WARM_STEPS = 27  # fill the longest spans, and open a window where one is wanted
 Work = Callable[[], None]
 #: Given the model and its optimizer, builds a method and returns the work to time.
 Method = Callable[[nn.Module, torch.optim.Optimizer], Work]
@@ -33,15 +34,20 @@ def autodrop(policy: str, *, averaging: bool) -> Method:
         # An optimizer that holds the same weights but takes free steps, so that only AutoDrop is timed.
         idle = IdleOptimizer(model.parameters(), {"lr": 0.1})
         threshold = 180 if averaging else 0
-        controller = AutoDropController(model, idle, policy=policy, interval=1, threshold=threshold, delay=10**6)
+        options = {"threshold": threshold, "delay": 10**6, "total_steps": 10**7}
+        if policy == "smoothed":  # each step adds to its mean, and that is what is timed
+            controller = AutoDropController(model, idle, policy=policy, interval=WARM_STEPS)
+        else:
+            controller = AutoDropController(model, idle, policy=policy, interval=1, **options)
 
         def work() -> None:
             idle.step()
             controller.step()
 
-        for step in range(13):
+        for step in range(WARM_STEPS):
             # Back and forth, for an angle that saturates; or straight on, for one that does not.
-            torch._foreach_add_([p.data for p in model.parameters()], (-1) ** step * 0.01 if averaging else 0.01)
+            move = -0.002 if averaging and step % 3 == 0 else 0.001
+            torch._foreach_add_([p.data for p in model.parameters()], move)
             work()
         if any(record["event"] for record in controller.history) != averaging:
             raise RuntimeError(f"the {policy} policy is not in the state that is to be measured")
@@ -82,6 +88,7 @@ METHODS: dict[str, Method] = {
     '`"auto"`, averaging': autodrop("auto", averaging=True),
     '`"paper"`': autodrop("paper", averaging=False),
     '`"paper"`, averaging': autodrop("paper", averaging=True),
+    '`"smoothed"`, each step': autodrop("smoothed", averaging=False),
     "flatten and subtract": flatten_and_subtract,
     "`AveragedModel`": averaged_model,
 }

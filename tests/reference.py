@@ -1,5 +1,7 @@
 """The rules in float64 NumPy, written apart from the package and importing none of it."""
 
+from itertools import pairwise
+
 import numpy as np
 
 
@@ -39,12 +41,36 @@ class Algorithm1:
         return x
 
 
-def span_angles(points, span=3):
-    """The angle of the default policy at each point but the first."""
-    return [
-        angle(points[t] - points[t - span], points[t - span] - points[t - 2 * span]) if t >= 2 * span else None
-        for t in range(1, len(points))
-    ]
+def span_angles(points, span=10):
+    """The angle of the default policy at each point but the first: between the halves of the last two spans."""
+    result = []
+    for end in range(1, len(points)):
+        start = max(0, end - 2 * span)
+        middle = -(-(start + end) // 2)
+        result.append(angle(points[end] - points[middle], points[middle] - points[start]))
+    return result
+
+
+def distance(origin, point):
+    return float(np.linalg.norm(point - origin) / np.linalg.norm(origin))
+
+
+def smoothed(points, window, factor=0.95, threshold=0.1):
+    """The UAI 2024 rule on the points after each step. Returns the angle and the rate's scale after each window."""
+    means = np.array(points, dtype=np.float64)[: len(points) // window * window]
+    moves = np.diff(means.reshape(-1, window, means.shape[1]).mean(axis=1), axis=0)
+    angles, scales, buffer, last = [None, None], [1.0, 1.0], [], None
+    for before, after in pairwise(moves):
+        angles.append(angle(before, after))
+        scales.append(scales[-1])
+        buffer = [*buffer, angles[-1]][-10:]
+        if len(buffer) == 10:
+            kernel = np.exp(-(np.arange(9, -1, -1) ** 2) / (2 * min(np.std(buffer), 5) ** 2))
+            value = np.average(buffer, weights=kernel)
+            if last is not None and value - last < threshold:
+                scales[-1], buffer, value = scales[-1] * factor, [], None
+            last = value
+    return angles, scales
 
 
 def weighted_mean(points):

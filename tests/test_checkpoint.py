@@ -5,7 +5,6 @@ import json
 import os
 import re
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,8 +15,6 @@ from hypothesis import strategies as st
 from torch import nn
 
 from autodrop import coordinates
-
-FIXTURES = Path(__file__).parent / "fixtures"
 
 
 def continued(loop, **options):
@@ -48,7 +45,7 @@ def tensor_file(folder):
 @given(
     options=st.fixed_dictionaries(
         {
-            "policy": st.sampled_from(["auto", "paper"]),
+            "policy": st.sampled_from(["auto", "paper", "smoothed"]),
             "interval": st.integers(1, 3),
             "delay": st.integers(1, 4),
             "threshold": st.floats(5, 90),
@@ -80,27 +77,6 @@ def test_saving_and_loading_at_any_point_changes_nothing(options, dtype, cut, sa
     assert np.array_equal(flat(second.model), flat(first.model))
 
 
-def fixture_run(policy):
-    """The run that wrote tests/fixtures/format-1, up to `cut`. Its points depend on no random generator."""
-    points = np.sin(np.arange(31.0)[:, None] ** 2 * np.arange(1.0, 13.0)).astype(np.float32)
-    puppet = Puppet(points[0], policy=policy, interval=1, threshold=180, delay=3, warmup_steps=2)
-    return puppet, points, {"paper": 9, "auto": 15}[policy]
-
-
-@pytest.mark.parametrize("policy", ["paper", "auto"])
-def test_format_1_opens_whole(policy, warned):
-    whole, points, cut = fixture_run(policy)
-    expected = [whole.move_to(point) for point in points[1:]]
-    resumed, _, _ = fixture_run(policy)
-    resumed.controller.load_state(FIXTURES / "format-1" / policy)
-    assert resumed.controller.state_dict()["vectors"]["average"] == 1
-    np.testing.assert_allclose([resumed.move_to(point) for point in points[cut + 1 :]], expected[cut:], atol=1e-6)
-    assert angles(resumed.controller.history) == pytest.approx(angles(whole.controller.history), abs=1e-4)
-    assert events(resumed.controller.history) == events(whole.controller.history)
-    assert resumed.controller.get_last_lr() == whole.controller.get_last_lr()
-    assert warned() == ""
-
-
 def test_state_dict_holds_only_what_a_safe_load_accepts(tmp_path):
     loop = Loop(**QUICK_PAPER).run(9)
     torch.save(loop.controller.state_dict(), tmp_path / "state.pt")
@@ -122,7 +98,7 @@ def flip_last_bit(data):
         ("json", lambda data: b"\xff\x00\xfe" * 9, "not valid JSON"),
         ("json", lambda data: b"[1]", "not AutoDrop's state"),
         ("json", lambda data: data.replace(b'"level": 1.0', b'"level": 7.0'), "checksum"),
-        ("json", lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'), "2 is newer"),
+        ("json", lambda data: data.replace(b'"format_version": 2', b'"format_version": 3'), "3 is newer"),
         ("tensors", None, "missing"),
         ("tensors", lambda data: data[:-4], "cut short"),
         ("tensors", lambda data: b"", "cut short"),

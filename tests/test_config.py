@@ -10,8 +10,8 @@ from autodrop import AutoDrop, AutoDropConfig
 @pytest.mark.parametrize(
     ("name", "value", "allowed"),
     [
-        ("policy", "Paper", "'auto', 'paper'"),
-        ("policy", None, "'auto', 'paper'"),
+        ("policy", "Paper", "'auto', 'paper', 'smoothed'"),
+        ("policy", None, "'auto', 'paper', 'smoothed'"),
         ("interval", 0, ">= 1"),
         ("interval", 2.5, "whole number"),
         ("interval", True, "whole number"),

@@ -58,7 +58,7 @@ def test_floor_never_raises_the_rate(warned):
 
 
 def test_ramp_stops_at_the_floor():
-    assert Loop(total_steps=20, min_lr=0.05).run(20).rates[-3:] == [0.05] * 3
+    assert Loop(total_steps=20, min_lr=0.05).run(20).rates[-2:] == [0.05] * 2
 
 
 @pytest.mark.parametrize("with_scheduler", [False, True])

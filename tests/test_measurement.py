@@ -53,7 +53,7 @@ def test_training_in_each_precision_matches_the_reference(dtype, offload):
     assert {tensor.dtype for tensor in loop.controller.state_dict()["tensors"].values()} == {torch.float32}
 
 
-def test_auto_measures_spans_of_three_and_loads_the_weighted_mean():
+def test_auto_measures_spans_that_grow_to_ten_and_loads_the_weighted_mean():
     points = wander(101)
     puppet = Puppet(points[0], total_steps=100)
     after = [None] + [puppet.move_to(point) for point in points[1:]]
@@ -70,12 +70,12 @@ def test_sample_of_a_large_model_gives_nearly_its_angle_and_no_copy_is_kept():
     size = 4_000_000
     # Drift at one end and noise at the other: a sample that is not spread evenly is far off.
     points = wander(7, size) * np.linspace(0, 1, size, dtype=np.float32)
-    points += np.arange(7, dtype=np.float32)[:, None] * np.linspace(0.5, 0, size, dtype=np.float32)
+    points += np.arange(7, dtype=np.float32)[:, None] * np.linspace(0.5, 0, size, dtype=np.float32) + 20
     puppet = Puppet(points[0], total_steps=100)
     for point in points[1:]:
         puppet.move_to(point)
     assert angles(puppet.controller.history)[-1] == pytest.approx(reference.span_angles(points)[-1], abs=0.4)
-    assert sum(tensor.numel() for tensor in puppet.controller.state_dict()["tensors"].values()) == 6 * 2**18
+    assert sum(tensor.numel() for tensor in puppet.controller.state_dict()["tensors"].values()) == 7 * 2**18
 
 
 def test_long_chunks_of_even_moves_keep_their_precision_and_resume_exactly():
@@ -141,7 +141,7 @@ def test_odd_tensors_in_any_chunks(monkeypatch, chunk, policy):
         optimizer.step()
         points.append(position())
         controller.step()
-    expected = reference.span_angles(points, span=1 if policy == "paper" else 3)
+    expected = reference.span_angles(points, span=1 if policy == "paper" else 5)
     assert angles(controller.history) == pytest.approx(expected, abs=1e-4)
     np.testing.assert_allclose(position(), reference.weighted_mean(points[-3:]), atol=1e-6)
 
@@ -174,7 +174,7 @@ def test_non_finite_weights_never_cause_a_drop(bad, options, warned):
     assert warned().count("NaN or infinite") == 1
 
 
-@pytest.mark.parametrize(("policy", "first"), [("paper", 3), ("auto", 12)])
+@pytest.mark.parametrize(("policy", "first"), [("paper", 3), ("auto", 16)])
 def test_non_finite_weight_stays_out_of_the_average_even_outside_the_sample(monkeypatch, policy, first):
     monkeypatch.setattr(coordinates, "SAMPLE_SIZE", 100)
     unsampled = min(set(range(1000)) - set(coordinates.sample_positions({"w": 1000})["w"].tolist()))
@@ -235,7 +235,7 @@ def test_ramp_comes_even_if_other_layers_train_at_every_step():
     for step in range(20):
         loop.model.first.requires_grad_(step % 2 == 0)
         loop.run(1)
-    assert events(loop.controller.history) == [14]
+    assert events(loop.controller.history) == [16]
 
 
 def test_model_that_is_frozen_whenever_the_controller_looks_is_still_followed():
@@ -243,3 +243,23 @@ def test_model_that_is_frozen_whenever_the_controller_looks_is_still_followed():
     step = loop.controller.step
     loop.controller.step = lambda: (loop.model.requires_grad_(False), step(), loop.model.requires_grad_(True))
     assert loop.run(20).controller.history == Loop(**QUICK_PAPER).run(20).controller.history
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "first_event"),
+    [
+        (lambda weights: torch.optim.SGD(weights, lr=0.1), "deadline"),
+        (lambda weights: torch.optim.SGD(weights, lr=0.1, momentum=0.9), "saturated"),
+        (lambda weights: torch.optim.AdamW(weights, betas=(0.9, 0.99)), "saturated"),
+        (lambda weights: torch.optim.AdamW(weights, betas=(0.0, 0.99)), "deadline"),
+    ],
+)
+def test_momentum_comes_from_the_optimizer(optimizer, first_event):
+    model = torch.nn.ParameterDict({"w": torch.zeros(2000)})
+    optimizer = optimizer(model.parameters())
+    controller = AutoDropController(model, optimizer, total_steps=100, threshold=180)
+    for point in (wander(100, 2000) + 0.2).cumsum(axis=0):  # about 73° over ten steps
+        model["w"].data.copy_(torch.from_numpy(point))
+        optimizer.step()
+        controller.step()
+    assert next(record["event"] for record in controller.history if record["event"]) == first_event

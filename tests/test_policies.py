@@ -2,34 +2,37 @@ import json
 from dataclasses import asdict
 from itertools import pairwise
 
+import numpy as np
 import pytest
+import reference
 from hypothesis import given
 from hypothesis import strategies as st
 
 from autodrop import AutoDropConfig
-from autodrop.policies import Run, State, make_policy
+from autodrop.policies import Measurement, Run, State, make_policy
+from autodrop.policies.auto import random_walk_degrees
 
 # A narrow band as well as the whole range, or nothing would ever saturate.
 angle = st.none() | st.floats(0, 180) | st.floats(95, 96) | st.just(100.0)
-measurements = st.lists(st.tuples(angle, st.sampled_from([True] * 9 + [False])), min_size=30, max_size=120)
+measurement = st.builds(Measurement, angle, st.sampled_from([True] * 19 + [False]), st.floats(0, 3), st.floats(0, 2))
+measurements = st.lists(measurement, min_size=30, max_size=120)
 configs = st.builds(
     AutoDropConfig,
-    policy=st.sampled_from(["auto", "paper"]),
+    policy=st.sampled_from(["auto", "paper", "smoothed"]),
     interval=st.integers(1, 5),
     factor=st.floats(0.05, 0.95),
     threshold=st.floats(0, 5),
     delay=st.integers(1, 6),
 )
-runs = st.builds(Run, total_steps=st.none() | st.integers(1, 600))
+runs = st.builds(Run, total_steps=st.none() | st.integers(1, 600), momentum=st.sampled_from([0, 0.9]))
 
 
 def play(policy, values, step=0):
     """Returns each step with its decision."""
     decisions = {}
     for value in values:
-        angle, finite = value if isinstance(value, tuple) else (value, True)
         step += policy.interval
-        decisions[step] = policy.update(step, angle, finite=finite)
+        decisions[step] = policy.update(step, value if isinstance(value, Measurement) else Measurement(value))
     return decisions
 
 
@@ -37,8 +40,14 @@ def timeline(decisions):
     return {step: decision.event for step, decision in decisions.items() if decision.event}
 
 
-def auto(total_steps=None, **options):
-    return make_policy(AutoDropConfig(**options), Run(total_steps))
+def begun(config, run):
+    policy = make_policy(config, run)
+    policy.begin(0)
+    return policy
+
+
+def auto(total_steps=None, momentum=0.0, **options):
+    return begun(AutoDropConfig(**options), Run(total_steps, momentum=momentum))
 
 
 def test_paper_defaults_drop_no_sooner_than_epoch_22():
@@ -62,53 +71,68 @@ def test_paper_needs_an_epoch_or_an_interval():
 
 def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
     policy = auto(1000)
-    decisions = play(policy, [None] * 5 + [100.0] * 95)
-    assert timeline(decisions) == {110: "saturated", 150: "drop"}
-    assert [decisions[step].weight for step in range(110, 170, 10)] == [0, 1, 2, 3, 4, 0]
-    assert [policy.scale(step) for step in (150, 575, 1000, 1200)] == pytest.approx([850 / 851, 425 / 851, 0, 0])
+    decisions = play(policy, [None] + [100.0] * 99)
+    assert timeline(decisions) == {250: "saturated", 290: "drop"}
+    assert [decisions[step].weight for step in range(250, 310, 10)] == [0, 1, 2, 3, 4, 0]
+    assert [policy.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx([710 / 711, 355 / 711, 0, 0])
 
 
-@pytest.mark.parametrize("values", [[88.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])
+@pytest.mark.parametrize("values", [[90.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])
 def test_auto_waits_for_the_deadline_if_the_angle_is_low_rising_or_absent(values):
-    assert timeline(play(auto(1000), values)) == {670: "deadline", 700: "drop"}
+    assert timeline(play(auto(1000), values)) == {770: "deadline", 800: "drop"}
 
 
 def test_auto_threshold_is_the_rise_that_still_counts():
-    rising = [90 + 0.1 * i for i in range(10)]
-    assert timeline(play(auto(1000, threshold=0.11), rising)) == {60: "saturated", 100: "drop"}
+    rising = [90 + 0.1 * i for i in range(30)]
+    assert timeline(play(auto(1000, threshold=0.11), rising)) == {250: "saturated", 290: "drop"}
+
+
+@pytest.mark.parametrize(("steps", "momentum"), [(1, 0.9), (10, 0.9), (40, 0.9), (10, 0.5), (5, 0)])
+def test_random_walk_angle_is_that_of_simulated_noise(steps, momentum):
+    generator = np.random.default_rng(0)
+    velocity, path = generator.normal(size=40_000) / np.sqrt(1 - momentum**2), []
+    for _ in range(2 * steps):
+        path.append(velocity := momentum * velocity + generator.normal(size=40_000))
+    simulated = reference.angle(sum(path[:steps]), sum(path[steps:]))
+    assert random_walk_degrees(steps, momentum) == pytest.approx(simulated, abs=0.8)
+
+
+@pytest.mark.parametrize(("total", "first_event"), [(400, "saturated"), (4000, "deadline")])
+def test_auto_allows_for_momentum_over_short_spans_only(total, first_event):
+    assert next(iter(timeline(play(auto(total, momentum=0.9), [84.0] * 100)).values())) == first_event
 
 
 def test_open_ended_auto_drops_at_each_saturation_and_lengthens_its_interval():
     policy = auto(factor=0.25)
-    assert timeline(play(policy, [100.0] * 20)) == {120: "saturated", 200: "drop", 680: "saturated", 1000: "drop"}
-    assert (policy.scale(1000), policy.interval) == (0.0625, 320)
+    assert timeline(play(policy, [100.0] * 38)) == {300: "saturated", 380: "drop", 1580: "saturated", 1900: "drop"}
+    assert (policy.scale(1900), policy.interval) == (0.0625, 320)
 
 
 @given(st.integers(2, 10**7), st.lists(angle, min_size=150, max_size=150))
-def test_auto_always_ramps_once_by_seventy_percent(total, values):
+def test_auto_always_ramps_once_by_eighty_percent(total, values):
     policy = auto(total)
     drops = [step for step, event in timeline(play(policy, values)).items() if event == "drop"]
     assert len(drops) == 1
-    assert drops[0] <= 0.7 * total + 1e-6
+    assert drops[0] <= 0.8 * total + 1e-6
     assert policy.scale(total) == 0 < policy.scale(total - 1)
 
 
 @given(configs, runs, measurements)
-def test_rate_never_rises_and_every_drop_closes_a_linear_average(config, run, values):
-    policy, step, scales, weights = make_policy(config, run), 0, [1.0], []
-    for value, finite in values:
+def test_rate_never_rises_and_every_drop_closes_its_average(config, run, values):
+    policy, step, scales, weights = begun(config, run), 0, [1.0], []
+    for value in values:
         step += policy.interval
-        expected_to_average = policy.averages_at(step)
-        decision = policy.update(step, value, finite=finite)
+        is_checked = policy.averages_at(step) or policy.state.averaged
+        decision = policy.update(step, value)
         scales.append(policy.scale(step))
-        weights += [decision.weight] if decision.weight else []
-        assert finite or (decision.event, decision.weight) == (None, 0)
+        weights = [1] if decision.weight == 1 else weights + [decision.weight] * bool(decision.weight)
+        assert value.finite or (decision.event, decision.weight) == (None, 0)
         assert policy.state.threshold <= policy.settings.max_threshold
-        # A sample cannot vouch for the other weights, so they must have been checked.
-        assert not (decision.weight and policy.sample_span) or expected_to_average
         if decision.event == "drop":
+            # A sample cannot vouch for the other weights, so they must have been checked.
+            assert is_checked or not policy.probe.span
             assert weights == list(range(1, decision.weight + 1))
-            assert 1 <= decision.weight <= config.delay
+            assert decision.weight == 0 if config.policy == "smoothed" else 1 <= decision.weight <= max(2, config.delay)
             assert scales[-1] < scales[-2]
             weights = []
     assert all(before >= after >= 0 for before, after in pairwise(scales))
@@ -116,7 +140,7 @@ def test_rate_never_rises_and_every_drop_closes_a_linear_average(config, run, va
 
 @given(configs, runs, measurements, st.integers(1, 29))
 def test_state_through_json_gives_the_same_decisions(config, run, values, cut):
-    first, second = make_policy(config, run), make_policy(config, run)
+    first, second = begun(config, run), begun(config, run)
     step = max(play(first, values[:cut]))
     second.state = State(**json.loads(json.dumps(asdict(first.state), allow_nan=False)))
     assert play(second, values[cut:], step) == play(first, values[cut:], step)

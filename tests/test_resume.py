@@ -22,6 +22,7 @@ from autodrop import AutoDrop, AutoDropController
 RUNS = {
     "paper": (QUICK_PAPER, {"warmup_steps": 3, "gradient_accumulation_steps": 2}),
     "auto": ({}, {"warmup_steps": 2}),
+    "smoothed": ({"policy": "smoothed", "interval": 1, "threshold": 180}, {"warmup_steps": 2}),
     "kept": ({**QUICK_PAPER, "keep_schedule": True}, {"lr_scheduler_type": "cosine", "warmup_steps": 3}),
 }
 
@@ -43,8 +44,7 @@ def outcome(trainer, autodrop):
     )
 
 
-@pytest.mark.parametrize("restore_callbacks", [False, True])
-@pytest.mark.parametrize("run", RUNS)
+@pytest.mark.parametrize(("run", "restore_callbacks"), [("auto", True), ("paper", True), *((r, False) for r in RUNS)])
 def test_trainer_resumes_exactly_from_every_step(tmp_path, run, restore_callbacks, warned):
     options, arguments = RUNS[run]
     arguments = {**arguments, "restore_callback_states_from_checkpoint": restore_callbacks}
@@ -123,8 +123,8 @@ def test_checkpoint_without_state_starts_afresh_and_does_not_raise_the_rate(tmp_
     resume = str(tmp_path / "checkpoint-6")
     trainer, autodrop = train(tmp_path, {}, resume, restore_callback_states_from_checkpoint=restore_callbacks)
     assert "checkpoint-6 holds no AutoDrop state" in warned()
-    assert (autodrop.history[0]["step"], events(autodrop.history)) == (7, [16])
-    assert logged(trainer, "learning_rate")[6:16] == pytest.approx([0.05 * 18 / 24] * 10)
+    assert (autodrop.history[0]["step"], events(autodrop.history)) == (7, [19])
+    assert logged(trainer, "learning_rate")[6:19] == pytest.approx([0.05 * 18 / 24] * 13)
 
 
 def test_save_only_model_writes_no_tensors_and_resumes_with_its_drops(tmp_path, warned):

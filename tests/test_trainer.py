@@ -99,7 +99,7 @@ def test_bare_class_holds_and_then_ramps_in_a_run_of_any_length(tmp_path, argume
     lr = trainer.args.learning_rate
     ramp = [lr * (total - step) / (total - drop + 1) for step in range(drop, total)]
     assert logged(trainer, "learning_rate") == pytest.approx([lr] * drop + ramp)
-    assert drop <= 0.7 * total
+    assert drop <= 0.8 * total
     assert warned() == ""
 
 

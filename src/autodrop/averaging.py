@@ -1,4 +1,4 @@
-"""The mean of snapshots with weights 1, 2, ..., k."""
+"""A weighted mean of snapshots."""
 
 from .coordinates import AllCoordinates, Vector
 
@@ -8,13 +8,14 @@ class Average:
         self.coordinates = coordinates
         self.vectors: list[Vector] = []  # the mean while a window is open, and nothing otherwise
 
-    def add(self, weight: int) -> None:
+    def add(self, weight: int, share: float | None = None) -> None:
+        """Add the `weight`-th snapshot, with that weight unless its `share` of the new mean is given."""
         if weight == 1:
             self.vectors = [self.coordinates.read_into(self.coordinates.empty())]
             return
         # A running mean, unlike a weighted sum, leaves a weight that never moved exactly as it is.
         for _, weights, (mean,) in self.coordinates.chunks(*self.vectors):
-            mean.lerp_(weights.to(mean.dtype), 2 / (weight + 1))
+            mean.lerp_(weights.to(mean.dtype), 2 / (weight + 1) if share is None else share)
 
     def move_into_masters(self) -> None:
         self.coordinates.write(self.vectors.pop())

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-POLICIES = ("auto", "paper")
+POLICIES = ("auto", "paper", "smoothed")
 DEFAULT_MAX_THRESHOLD = 1.0
 _FLAG_WORDS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
@@ -18,7 +18,7 @@ def _option(default: Any, description: str) -> Any:
 class AutoDropConfig:
     """AutoDrop's options. One left at `None` takes its policy's default. Numbers and flags may be given as text."""
 
-    policy: str = _option("auto", "'auto' sizes itself from the run; 'paper' is Algorithm 1 of arXiv 2111.15317.")
+    policy: str = _option("auto", "'auto' sizes itself from the run; 'paper' and 'smoothed' are published rules.")
     interval: int | None = _option(None, "Optimizer steps between measurements.")
     factor: float | None = _option(None, "What a drop multiplies the rate by.")
     min_lr: float | None = _option(None, "Floor for the group with the largest rate; the others keep their ratio.")

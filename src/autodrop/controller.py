@@ -16,7 +16,7 @@ from .learning_rate import LearningRate
 from .log import Log
 from .policies import Decision, Policy, Run, make_policy
 from .progress import Progress, Record, describe, resume
-from .schedule import bare_optimizer, bare_scheduler, is_prepared, prepared_scheduler, refuse_rivals
+from .schedule import bare_optimizer, bare_scheduler, is_prepared, prepared_scheduler, read_momentum, refuse_rivals
 from .shards import deepspeed_engine, open_weights
 from .step_counter import StepCounter
 from .tracker import Tracker
@@ -58,6 +58,7 @@ class AutoDropController:
         self._run = Run(
             total_steps=whole_number("total_steps", total_steps, minimum=1),
             steps_per_epoch=whole_number("steps_per_epoch", steps_per_epoch, minimum=1),
+            momentum=read_momentum(optimizer),
         )
         warmup_steps = whole_number("warmup_steps", warmup_steps, minimum=0)
         self._policy = self._new_policy()
@@ -126,6 +127,7 @@ class AutoDropController:
         progress.steps += taken
         self._rate.check_scheduler_moves()
         self._set_rate()
+        self._tracker.take_in_step()
         if progress.steps >= progress.due:
             self._take_snapshot()
         if total is not None and progress.steps >= total:
@@ -188,33 +190,42 @@ class AutoDropController:
 
     def _measure(self) -> None:
         progress, policy, step = self._progress, self._policy, self._progress.steps
-        angle, finite = self._tracker.measure(check_all=policy.averages_at(step))
-        if not finite:
+        # The opening's snapshot is taken on the word of a sample, so it is checked here, before it can be used.
+        holds_unchecked = bool(policy.state.averaged) and not policy.averages_at(step)
+        measurement = self._tracker.measure(
+            check_all=holds_unchecked or policy.averages_at(step), check_average=holds_unchecked
+        )
+        if not measurement.finite:
             self._log.warning_once("not finite", f"step {step}: weights are NaN or infinite; no drop comes of them.")
         rate_before = max(self._rate.rates())
-        decision = policy.update(step, angle, finite=finite)
+        decision = policy.update(step, measurement)
         if self.config.observe:
             decision = self._observe(decision)
         else:
             self._act(decision)
+        if step == self._rate.state.warmup_steps and not decision.event:
+            return  # only the way from the first weights, which has no angle
         rate = max(self._rate.rates())
         if decision.event and not self.config.observe:
             report.explain(self._log, decision, policy, step, rate_before, rate)
-        progress.history.append(Record(step=step, angle=angle, lr=rate, event=decision.event, reason=decision.reason))
+        progress.history.append(
+            Record(step=step, angle=measurement.angle, lr=rate, event=decision.event, reason=decision.reason)
+        )
         self._publish(report.tracker_values(progress, policy, self.config))
 
     def _act(self, decision: Decision) -> None:
         if decision.weight:
-            self._tracker.add_to_average(decision.weight)
+            self._tracker.add_to_average(decision.weight, decision.share)
         if decision.event == "drop":
-            self._tracker.jump_to_average()
+            if decision.weight:
+                self._tracker.jump_to_average()
             self._progress.drops += 1
             self._set_rate()
+        if not self._policy.state.averaged:
+            self._tracker.discard_average()
 
     def _observe(self, decision: Decision) -> Decision:
-        # With delay=1, Algorithm 1 saturates and drops in one measurement.
-        saturates_and_drops = decision.event == "drop" and decision.weight == 1 and self.config.policy == "paper"
-        if decision.event != "saturated" and not saturates_and_drops:
+        if decision.event != "saturated" and not decision.is_sudden:
             return Decision()
         self._log.info(f"step {self._progress.steps}: {decision.reason}. Observing only: nothing changes.")
         return Decision("saturated", decision.reason)
@@ -229,7 +240,7 @@ class AutoDropController:
         return make_policy(self.config, self._run)
 
     def _new_tracker(self) -> Tracker:
-        return Tracker(self._weights, self._ranks, span=self._policy.sample_span, offload=self.config.offload)
+        return Tracker(self._weights, self._ranks, self._policy.probe, offload=self.config.offload)
 
     def _make_room(self) -> str:
         """Retire controllers that this one replaces, and pick a folder name that no other one saves under."""
@@ -260,8 +271,11 @@ class AutoDropController:
         self._tracker = self._new_tracker()
         progress.due = max(self._rate.state.warmup_steps, progress.steps + (not weights_are_final))
         self._set_rate()
+        notes_first_weights = weights_are_final and not progress.steps and self._policy.begin(progress.due)
         if progress.due == progress.steps:
             self._take_snapshot()
+        elif notes_first_weights:
+            self._tracker.start()
 
     def _detach(self) -> None:
         _open_controllers.discard(self)

@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field
 from functools import partial
 from typing import Any, TypedDict
 
-from .checkpoint import FORMAT_VERSION, Saved, blaming, pieces
+from .checkpoint import FORMAT_VERSION, Saved, blaming, migrate, pieces
 from .config import AutoDropConfig
 from .learning_rate import RateState
 from .policies import Policy, State
@@ -60,13 +60,11 @@ class Resumed:
 
 def resume(saved: Saved, config: AutoDropConfig, policy: Policy, weights: Weights, ranks: Ranks) -> Resumed:
     """Read `saved`, and put its state into `policy`, a new one. All ranks call this together."""
-    state = saved.state
     with ranks.together(), blaming(saved.source):
+        state = migrate(saved.state)
         progress = Progress(state["steps"], state["due"], state["drops"], list(state["history"]))
         rate = RateState(**state["rate"])
-        tracker = Tracker(
-            weights, ranks, span=policy.sample_span, offload=config.offload, names=state["parameters"].keys()
-        )
+        tracker = Tracker(weights, ranks, policy.probe, offload=config.offload, names=state["parameters"].keys())
         saved.check_model(tracker.regions, [shard.name for shard in weights.shards()])
         changes = _changes(state, config, policy)
         _carry_over(state, config, policy)

@@ -30,6 +30,8 @@ def warn_of_idle_settings(
     floor, peak = policy.settings.min_lr, max(rate.peaks)
     if peak <= floor:
         log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
+    if config.policy == "smoothed" and config.delay is not None:
+        log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
     if total_steps is None:
         return
     earliest = rate.warmup_steps + policy.measurements_to_first_drop() * policy.interval
@@ -37,12 +39,14 @@ def warn_of_idle_settings(
         remedy = "Shorten `interval` or the warm-up"
         if config.policy == "paper":
             remedy = "Lower `interval` or `delay`, or use policy='auto'"
+        elif config.policy == "smoothed":
+            remedy = "Lower `interval`, or use policy='auto'"
         log.warning(
             f"no drop can come within this run of {total_steps} steps: "
             f"these settings allow the first at step {earliest}. {remedy}."
         )
     if config.policy == "auto" and config.factor is not None:
-        log.warning("`factor` has no effect here: in a run of known length, policy 'auto' ramps the rate down.")
+        log.warning("`factor` has no effect here: in a run of known length, policy 'auto' sizes its drops itself.")
 
 
 def explain(log: Log, decision: Decision, policy: Policy, step: int, rate_before: float, rate_after: float) -> None:
@@ -56,7 +60,13 @@ def explain(log: Log, decision: Decision, policy: Policy, step: int, rate_before
         change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
     else:
         change = f"the rate cannot drop below min_lr, and stays at {rate_after:.3g}"
-    log.info(f"step {step}: averaged {_count(decision.weight, 'snapshot')}, and {change}, because {decision.reason}.")
+    if decision.share is not None:
+        change = f"took the weights {1 - decision.share:.0%} of the way back to an early snapshot, and {change}"
+    elif decision.weight:
+        change = f"averaged {_count(decision.weight, 'snapshot')}, and {change}"
+    # Taking a start back also says that the user's rate was wrong, which a warning does not let them miss.
+    say = log.info if decision.share is None else log.warning
+    say(f"step {step}: {change}, because {decision.reason}.")
 
 
 def warn_if_no_drop(log: Log, config: AutoDropConfig, progress: Progress) -> None:

@@ -77,6 +77,15 @@ def refuse_rivals(optimizer: Any, scheduler: Any) -> None:
         raise _rival(f"{type(optimizer).__name__}, which computes its own rate (lr=None),")
 
 
+def read_momentum(optimizer: Any) -> float:
+    """SGD's momentum or Adam's first beta. The groups' own would differ on resume if a scheduler cycles them."""
+    while not getattr(optimizer, "defaults", None) and hasattr(optimizer, "optimizer"):
+        optimizer = optimizer.optimizer
+    defaults = getattr(optimizer, "defaults", None) or {}
+    momentum = float(defaults.get("momentum") or defaults.get("beta1") or (defaults.get("betas") or [0.0])[0])
+    return momentum if 0 < momentum < 1 else 0.0
+
+
 def follows_a_metric(scheduler: Any) -> bool:
     return is_a(scheduler, "ReduceLROnPlateau") or is_a(scheduler, "GreedyLR")
 

@@ -10,18 +10,19 @@ from torch import Tensor
 
 from .averaging import Average
 from .coordinates import AllCoordinates, Pieces, SampledCoordinates
+from .policies import Measurement, Probe
 from .shards import Ranks, Region, Shard, Weights
-from .trajectory import FullTrajectory, SampledTrajectory, Tally, Trajectory, widest_float
+from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Tally, Trajectory, widest_float
 
 
 class Tracker:
     def __init__(
-        self, weights: Weights, ranks: Ranks, *, span: int | None, offload: bool, names: Collection[str] | None = None
+        self, weights: Weights, ranks: Ranks, probe: Probe, *, offload: bool, names: Collection[str] | None = None
     ) -> None:
         """Follow the weights that train now, or else those in `names`."""
         self._weights = weights
         self._ranks = ranks
-        self._span = span
+        self._probe = probe
         self._offload = offload
         self._version = weights.version() if names is None else object()
         self._bind(weights.shards(names))
@@ -53,25 +54,37 @@ class Tracker:
     def forget(self) -> None:
         self._average.vectors, self._trajectory.vectors = [], []
 
-    def measure(self, *, check_all: bool) -> tuple[float | None, bool]:
-        """The angle, and whether the weights are finite: all of them if `check_all`, or else those measured."""
-        sums = torch.zeros(4, dtype=widest_float(self._device), device=self._device)
+    def take_in_step(self) -> None:
+        if self._probe.takes_means and self.is_started:
+            with self._ranks.holding_errors():
+                self._trajectory.take_in_step()
+
+    def measure(self, *, check_all: bool, check_average: bool) -> Measurement:
+        """`finite` covers the weights that are measured; or else all of them, and the average too if asked."""
+        sums = torch.zeros(5, dtype=widest_float(self._device), device=self._device)
         # On a device without float64, autocast would take the dot products in half precision.
         with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
             *products, weights = tallies = [Tally() for _ in sums]
-            self._trajectory.advance(*products)
+            self._trajectory.advance(Products(*products))
             if check_all:
                 for block, chunk in self._average.coordinates.chunks_in_place():
                     weights.add(chunk.sum(dtype=block.dtype), block)
+            for vector in self._average.vectors if check_average else []:
+                for block, values in zip(self._average.coordinates.blocks, vector, strict=True):
+                    weights.add(values.sum(), block)
             for tally, total in zip(tallies, sums, strict=True):
                 tally.add_to(total)
-        dot, square, previous_square, sum_of_weights = self._ranks.sum(sums)
-        finite = math.isfinite(sum_of_weights if check_all else square)
-        return self._trajectory.angle(dot, square, previous_square), finite
+        *totals, sum_of_weights = self._ranks.sum(sums)
+        summed = Products(*totals)
+        finite = math.isfinite(sum_of_weights if check_all else summed.square)
+        return self._trajectory.interpret(summed, finite=finite)
 
-    def add_to_average(self, weight: int) -> None:
+    def add_to_average(self, weight: int, share: float | None) -> None:
         with self._ranks.holding_errors():
-            self._average.add(weight)
+            self._average.add(weight, share)
+
+    def discard_average(self) -> None:
+        self._average.vectors = []
 
     def jump_to_average(self) -> None:
         self._weights.write(self._move_average_into_masters)
@@ -81,7 +94,8 @@ class Tracker:
     def state(self) -> dict[str, Any]:
         """All but the tensors."""
         counts = {kind: len(part.vectors) for kind, part in self._parts().items()}
-        return {"vectors": counts, "last_square": self._trajectory.last_square}
+        trajectory = self._trajectory
+        return {"vectors": counts, "last_square": trajectory.last_square, "steps_in_mean": trajectory.steps_in_mean}
 
     def tensors(self) -> dict[str, Tensor]:
         """Views of all state, keyed `<vector>/<parameter>`."""
@@ -94,6 +108,7 @@ class Tracker:
 
     def restore(self, state: dict[str, Any], saved: Callable[[str, str], Pieces]) -> None:
         counts, self._trajectory.last_square = state["vectors"], state["last_square"]
+        self._trajectory.steps_in_mean = state["steps_in_mean"]
         for kind, part in self._parts().items():
             part.vectors = [part.coordinates.assemble(partial(saved, f"{kind}.{i}")) for i in range(counts[kind])]
 
@@ -103,11 +118,11 @@ class Tracker:
         everything = AllCoordinates(shards, offload=self._offload)
         self._device = everything.blocks[0].home if everything.blocks else torch.device("cpu")
         self._average = Average(everything)
-        self._trajectory: Trajectory = (
-            FullTrajectory(everything)
-            if self._span is None
-            else SampledTrajectory(SampledCoordinates(shards, offload=self._offload), self._span)
-        )
+        self._trajectory: Trajectory
+        if self._probe.span is not None:
+            self._trajectory = SampledTrajectory(SampledCoordinates(shards, offload=self._offload), self._probe.span)
+        else:
+            self._trajectory = MeanTrajectory(everything) if self._probe.takes_means else FullTrajectory(everything)
 
     def _parts(self) -> dict[str, Trajectory | Average]:
         return {"trajectory": self._trajectory, "average": self._average}

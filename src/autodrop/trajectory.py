@@ -3,11 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from .coordinates import AllCoordinates, Block, Coordinates, SampledCoordinates, Vector
+from .policies import Measurement
+
+T = TypeVar("T")
 
 # Up to here float64 costs little. It keeps angles near 0° sharp, and the squares of tiny moves from underflowing.
 _LONGEST_WIDE_DOT = 2**16
@@ -35,27 +41,38 @@ class Tally:
             total += torch.stack(terms).sum(dtype=widest_float(device)).to(total.device) / replicas
 
 
+@dataclass
+class Products(Generic[T]):
+    """Inner products of the latest move, of the one before, and of the point that the two left."""
+
+    dot: T
+    square: T
+    previous_square: T
+    origin_square: T
+
+
 class Trajectory(ABC):
     coordinates: Coordinates
 
     def __init__(self) -> None:
         self.vectors: list[Vector] = []  # empty until `start`
         self.last_square = 0.0  # of the last move, over all ranks, where it is kept instead of recomputed
+        self.steps_in_mean = 0
 
     @abstractmethod
     def start(self) -> None:
         """Take the present weights as the first point."""
 
     @abstractmethod
-    def advance(self, dot: Tally, square: Tally, previous_square: Tally) -> None:
+    def advance(self, products: Products[Tally]) -> None:
         """Take the next point, and tally the products of the move to it and of the move before."""
 
-    def angle(self, dot: float, square: float, previous_square: float) -> float | None:
-        """Degrees, from the tallies of all ranks. A zero or non-finite move has no direction, and so no angle."""
-        lengths = math.sqrt(square) * math.sqrt(previous_square)
-        if not 0 < lengths < math.inf or not math.isfinite(dot):
-            return None
-        return math.degrees(math.acos(max(-1.0, min(1.0, dot / lengths))))
+    def take_in_step(self) -> None:  # noqa: B027
+        """Called after every optimizer step. Most trajectories touch no tensor there."""
+
+    @abstractmethod
+    def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
+        """Turn the tallies of all ranks into a measurement."""
 
     @abstractmethod
     def after_jump(self) -> None:
@@ -75,25 +92,56 @@ class FullTrajectory(Trajectory):
         no_move = [part.zero_() for part in self.coordinates.empty()]
         self.vectors, self.last_square = [self.coordinates.read_into(self.coordinates.empty()), no_move], 0.0
 
-    def advance(self, dot: Tally, square: Tally, previous_square: Tally) -> None:
-        for block, weights, (position, last_move) in self.coordinates.chunks(*self.vectors):
-            move = torch.sub(weights, position, out=position)
-            dot.add_dot(move, last_move, block, scratch=last_move)
-            square.add_dot(move, move, block, scratch=last_move)
-            last_move.copy_(weights)
+    def advance(self, products: Products[Tally]) -> None:
+        for block, point, (position, last_move, *_) in self._chunks():
+            move = torch.sub(point, position, out=position)
+            products.dot.add_dot(move, last_move, block, scratch=last_move)
+            products.square.add_dot(move, move, block, scratch=last_move)
+            last_move.copy_(point)
         # Each buffer now holds what the other stood for.
-        self.vectors.reverse()
+        self.vectors[:2] = self.vectors[1::-1]
 
-    def angle(self, dot: float, square: float, previous_square: float) -> float | None:
+    def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
+        square = products.square
         previous_square, self.last_square = self.last_square, square if math.isfinite(square) else 0.0
-        return super().angle(dot, square, previous_square)
+        return Measurement(_angle(products.dot, square, previous_square), finite)
 
     def after_jump(self) -> None:
         self.coordinates.read_into(self.vectors[0])
 
+    def _chunks(self) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
+        """Those of the next point, each with that of every vector."""
+        return self.coordinates.chunks(*self.vectors)
+
+
+class MeanTrajectory(FullTrajectory):
+    """Its points are the means of the weights over each interval. The last vector is the mean so far."""
+
+    def start(self) -> None:
+        self.vectors = [self.coordinates.read_into(self.coordinates.empty())]
+        self.last_square, self.steps_in_mean = 0.0, 0
+
+    def take_in_step(self) -> None:
+        self.steps_in_mean += 1
+        if self.steps_in_mean == 1:
+            self.coordinates.read_into(self.vectors[-1])
+            return
+        for _, weights, (mean,) in self.coordinates.chunks(self.vectors[-1]):
+            mean.lerp_(weights.to(mean.dtype), 1 / self.steps_in_mean)
+
+    def advance(self, products: Products[Tally]) -> None:
+        if len(self.vectors) == 1:  # the first point, which no move led to
+            (mean,) = self.vectors
+            self.vectors = [[part.clone() for part in mean], [torch.zeros_like(part) for part in mean], mean]
+        super().advance(products)
+        self.steps_in_mean = 0
+
+    def _chunks(self) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
+        return ((block, parts[-1], parts) for block, _, parts in super()._chunks())
+
 
 class SampledTrajectory(Trajectory):
-    """Keeps the last snapshots of a sample, and compares two successive spans of `span` snapshots."""
+    """Keeps the last snapshots of a sample, and compares the halves of their path, of up to `span` intervals each."""
 
     coordinates: SampledCoordinates
 
@@ -105,21 +153,42 @@ class SampledTrajectory(Trajectory):
     def start(self) -> None:
         self.vectors = [self.coordinates.read()]
 
-    def advance(self, dot: Tally, square: Tally, previous_square: Tally) -> None:
+    def advance(self, products: Products[Tally]) -> None:
         points = [*self.vectors, self.coordinates.read()]
         self.vectors = points[-2 * self._span :]
-        is_full = len(points) > 2 * self._span
-        # With too few points both moves are taken as zero, unless a weight is not finite.
-        first, middle = (points[0], points[self._span]) if is_full else (points[-1], points[-1])
-        for block, a, b, c in zip(self.coordinates.blocks, first, middle, points[-1], strict=True):
+        # Of two points the second move is zero, unless a weight is not finite.
+        first, middle, last = points[0], points[len(points) // 2], points[-1]
+        for block, a, b, c in zip(self.coordinates.blocks, first, middle, last, strict=True):
             move, previous = c - b, b - a
-            dot.add_dot(move, previous, block)
-            square.add_dot(move, move, block)
-            previous_square.add_dot(previous, previous, block)
+            products.dot.add_dot(move, previous, block)
+            products.square.add_dot(move, move, block)
+            products.previous_square.add_dot(previous, previous, block)
+            products.origin_square.add_dot(a, a, block)
+
+    def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
+        dot, square, previous_square = products.dot, products.square, products.previous_square
+        return Measurement(
+            _angle(dot, square, previous_square),
+            finite,
+            distance=_length_ratio(previous_square + 2 * dot + square, products.origin_square),
+            balance=_length_ratio(square, previous_square),
+        )
 
     def after_jump(self) -> None:
         # A span across the jump would measure the averaging and not the training.
         self.start()
+
+
+def _angle(dot: float, square: float, previous_square: float) -> float | None:
+    """In degrees. A zero or non-finite move has no direction, and so no angle."""
+    lengths = math.sqrt(square) * math.sqrt(previous_square)
+    if not 0 < lengths < math.inf or not math.isfinite(dot):
+        return None
+    return math.degrees(math.acos(max(-1.0, min(1.0, dot / lengths))))
+
+
+def _length_ratio(square: float, other_square: float) -> float:
+    return math.sqrt(square / other_square) if 0 < square < math.inf and other_square > 0 else 0.0
 
 
 def widest_float(device: torch.device) -> torch.dtype:

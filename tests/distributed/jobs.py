@@ -18,6 +18,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 from transformers.distributed import DistributedConfig
 
 from autodrop import AutoDrop, AutoDropController, coordinates
+from autodrop.policies import opening
 from autodrop.shards.names import without_wrappers
 
 from . import cpu_patches
@@ -31,8 +32,9 @@ POLICIES = {
     "paper": {"policy": "paper", "interval": 2, "threshold": 60, "delay": 3, "factor": 0.5},
     "auto": {"policy": "auto"},
 }
-FIRST_DROPS = (12, 14)  # of the two policies
+FIRST_DROPS = (12, 16)  # of the two policies
 SAMPLE_SIZE = 500  # less than the model, so that the sample is one
+EARLY_FAR = 0.05
 WORLDS = {"single": 1, "hsdp": 4, "fsdp2+tp": 4}
 MESHES = {
     "hsdp": {"dp_replicate_size": 2, "fsdp_size": 2},
@@ -52,6 +54,7 @@ class Job:
     extra: dict = field(default_factory=dict)  # goes into the back end's own config
     options: dict = field(default_factory=dict)  # goes to the policy that acts
     own_folders: bool = False  # as if no two ranks shared a disk
+    drops_early: bool = False  # lets any angle at step 8 count as a rate far too high
 
     @property
     def world(self):
@@ -358,6 +361,8 @@ def run_trainer(job, folder, witness, save_at, resume_at):
 
 def set_up(job):
     coordinates.SAMPLE_SIZE = SAMPLE_SIZE
+    if job.drops_early:
+        opening.FIRST_STEP, opening.THROWN_DEGREES, opening.FAR = 8, 0, EARLY_FAR
     if job.backend in MESHES:
         cpu_patches.allow_device_meshes()
     elif job.backend.startswith("fsdp"):

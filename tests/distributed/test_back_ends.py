@@ -10,12 +10,12 @@ from helpers import angles, events
 
 from autodrop import coordinates
 
-from .jobs import ADAM, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
+from .jobs import ADAM, EARLY_FAR, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
 from .launcher import launch
 
 BACK_ENDS = ["ddp", "fsdp2", "hsdp", "fsdp1", "fsdp1-flat", "tp", "fsdp2+tp", "zero1", "zero2", "zero3"]
 DRIVERS = ["loop", "trainer"]
-SAVE_AT = {"paper": 11, "auto": 12}  # inside an averaging window
+SAVE_AT = {"paper": 11, "auto": 14}  # inside an averaging window
 
 
 def vector(weights):
@@ -58,10 +58,11 @@ def check_against_own_masters(job, seen):
         for step in range(WARMUP + 2, STEPS + 1, 2):
             np.testing.assert_allclose(vector(after[step]), expected.end_of_interval(vector(before[step])), atol=1e-6)
         assert angles(history) == pytest.approx(expected.angles, abs=0.01)
-        observed = reference.span_angles([sampled(after[step]) for step in range(WARMUP, STEPS + 1)])
-        assert angles(seen["auto"])[: 14 - WARMUP] == pytest.approx(observed[: 14 - WARMUP], abs=0.01)
+        observed = reference.span_angles([sampled(after[step]) for step in (0, *range(WARMUP, STEPS + 1))])
+        assert angles(seen["auto"]) == pytest.approx(observed[1:], abs=0.01)
     else:
-        expected = reference.span_angles([sampled(before[step]) for step in range(WARMUP, drop + 1)])
+        points = [after[0], *(before[step] for step in range(WARMUP, drop + 1))]
+        expected = reference.span_angles([sampled(point) for point in points])[1:]
         assert angles(history)[: len(expected)] == pytest.approx(expected, abs=0.01)
         mean = reference.weighted_mean([vector(before[step]) for step in range(drop - 3, drop + 1)])
         np.testing.assert_allclose(vector(after[drop]), mean, atol=1e-6)
@@ -86,7 +87,7 @@ def check_collectives(job, seen):
         measured = [record for policy in POLICIES for record in seen[policy] if record["step"] == step]
         # ZeRO has to send the average on to its low-precision copies.
         if not (job.backend.startswith("zero") and step in events(seen[job.policy])):
-            assert calls == [("allreduce_", 5)] * len(measured), f"step {step}"
+            assert calls == [("allreduce_", 6)] * (len(measured) + (step == WARMUP)), f"step {step}"
 
 
 def check_against_one_process(job, seen):
@@ -138,6 +139,29 @@ def test_lora(tmp_path, backend, driver):
 @pytest.mark.parametrize("backend", ["ddp", "fsdp1", "fsdp2", "zero2", "zero3"])
 def test_fp16_with_overflows(tmp_path, backend):
     check(Job(backend, precision="fp16"), tmp_path, resumes=False)
+
+
+@pytest.mark.parametrize(("backend", "driver", "precision"), [("fsdp2", "loop", "no"), ("zero3", "trainer", "bf16")])
+def test_early_drop(tmp_path, backend, driver, precision):
+    job = Job(backend, driver, precision, "auto", drops_early=True)
+    ranks = launch(job.world, run, job, tmp_path, 7)
+    check_ranks_agree(ranks)
+    before, after, rates = (ranks[0][name] for name in ("before", "after", "rates"))
+    distances = {step: reference.distance(sampled(after[0]), sampled(before[step])) for step in range(WARMUP, 9)}
+    snapshot = next(step for step, distance in distances.items() if distance > EARLY_FAR)
+    factor = EARLY_FAR / distances[8]
+    assert rates[9] == pytest.approx(RATE * factor)
+    expected = (1 - factor) * vector(before[snapshot]) + factor * vector(before[8])
+    np.testing.assert_allclose(vector(after[8]), expected, atol=1e-6)
+    resumed = launch(job.world, run, job, tmp_path, None, 7)[0]
+    assert np.array_equal(vector(resumed["after"][STEPS]), vector(after[STEPS]))
+
+
+def test_smoothed(tmp_path):
+    job = Job("zero3", precision="bf16", options={"policy": "smoothed", "interval": 3, "delay": None})
+    seen = launch(job.world, run, job, tmp_path)[0]
+    expected, _ = reference.smoothed([vector(seen["before"][step]) for step in range(WARMUP + 1, STEPS + 1)], 3)
+    assert angles(seen["smoothed"]) == pytest.approx(expected, abs=0.01)
 
 
 OFFLOAD = {"device": "cpu", "pin_memory": False}

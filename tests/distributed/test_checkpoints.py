@@ -28,8 +28,8 @@ from .test_back_ends import vector
     ids=lambda job: f"{job.backend} on {job.world}",
 )
 def test_state_is_resharded(tmp_path, first, second):
-    whole = launch(first.world, run, first, tmp_path, 12 if first.policy == "auto" else 11)[0]
-    for resumed in launch(second.world, run, second, tmp_path, None, 12 if first.policy == "auto" else 11):
+    whole = launch(first.world, run, first, tmp_path, 14 if first.policy == "auto" else 11)[0]
+    for resumed in launch(second.world, run, second, tmp_path, None, 14 if first.policy == "auto" else 11):
         for policy in ("paper", "auto"):
             assert angles(resumed[policy]) == pytest.approx(angles(whole[policy]), abs=0.01)
         assert events(resumed[first.policy]) == events(whole[first.policy]) != []

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..coordinates import Pieces
 from ..shards import Region
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class StateError(ValueError):

@@ -4,12 +4,17 @@ from collections.abc import Callable
 
 from ..config import AutoDropConfig
 from .auto import AutoPolicy
-from .base import Decision, Policy, Run, State
+from .base import Decision, Measurement, Policy, Probe, Run, State
 from .paper import PaperPolicy
+from .smoothed import SmoothedPolicy
 
-__all__ = ["Decision", "Policy", "Run", "State", "make_policy"]
+__all__ = ["Decision", "Measurement", "Policy", "Probe", "Run", "State", "make_policy"]
 
-_POLICIES: dict[str, Callable[[AutoDropConfig, Run], Policy]] = {"auto": AutoPolicy, "paper": PaperPolicy}
+_POLICIES: dict[str, Callable[[AutoDropConfig, Run], Policy]] = {
+    "auto": AutoPolicy,
+    "paper": PaperPolicy,
+    "smoothed": SmoothedPolicy,
+}
 
 
 def make_policy(config: AutoDropConfig, run: Run) -> Policy:

@@ -1,30 +1,31 @@
-"""The default policy: hold the rate until the angle saturates, average, then ramp to zero."""
+"""The default policy: take back a start at far too high a rate, hold the rate until the angle saturates, and ramp."""
 
+import math
 from statistics import fmean, linear_regression
 from typing import Any
 
 from ..config import AutoDropConfig
-from .base import Decision, Policy, Run, Settings
+from . import opening
+from .base import Decision, Measurement, Policy, Probe, Run, Settings
 
 MEASUREMENTS_PER_RUN = 100
-SPAN = 3
+# Long spans see the slow directions, in which progress is made. The fast ones bounce at any rate.
+SPAN = 10
+OPEN_ENDED_SPAN = 5
 FITTED_ANGLES = 6
-# Below this the moves still share a direction: the angle may be flat, but the rate is not what holds training back.
-SATURATED_DEGREES = 88.0
-LATEST_RAMP_PERCENT = 70
-# Makes a span six times the memory of momentum 0.9, which lowers the angle over shorter ones.
+LATEST_RAMP_PERCENT = 80
+# Makes a span ten times the memory of momentum 0.9, which lowers the angle over shorter ones.
 OPEN_ENDED_INTERVAL = 20
 
 
 class AutoPolicy(Policy):
-    sample_span = SPAN
-
     def __init__(self, config: AutoDropConfig, run: Run) -> None:
-        self._total = run.total_steps
+        self._total, self._momentum = run.total_steps, run.momentum
         if self._total is None:
-            interval = max(OPEN_ENDED_INTERVAL, (run.steps_per_epoch or 0) // 10)
+            self._span, interval = OPEN_ENDED_SPAN, max(OPEN_ENDED_INTERVAL, (run.steps_per_epoch or 0) // 10)
         else:
-            interval = max(1, round(self._total / MEASUREMENTS_PER_RUN))
+            self._span, interval = SPAN, max(1, round(self._total / MEASUREMENTS_PER_RUN))
+        self.probe = Probe(span=self._span)
         self._stretches = self._total is None and config.interval is None
         super().__init__(Settings.fill(config, interval=interval, factor=0.5, min_lr=0.0, threshold=0.0, delay=4))
 
@@ -33,11 +34,15 @@ class AutoPolicy(Policy):
         # A lower rate needs longer to settle. Spans that stayed short would see only noise, and drop again and again.
         return round(self.settings.interval / self.state.level) if self._stretches else self.settings.interval
 
+    def begin(self, warmup_steps: int) -> bool:
+        self.state.opening_from = opening.first_verdict(warmup_steps)
+        return self.state.opening_from is not None
+
     def plan(self) -> dict[str, Any]:
         return {**super().plan(), "total_steps": self._total}
 
     def measurements_to_first_drop(self) -> int:
-        return 1 if self._total is not None else 2 * SPAN + FITTED_ANGLES - 1 + self.settings.delay
+        return 1 if self._total is not None else 2 * self._span + FITTED_ANGLES - 1 + self.settings.delay
 
     def scale(self, step: int) -> float:
         start = self.state.ramp_start
@@ -50,15 +55,35 @@ class AutoPolicy(Policy):
             return False
         return self.state.window is not None or self._is_past_deadline(step + self.settings.delay * self.interval)
 
-    def update(self, step: int, angle: float | None, *, finite: bool = True) -> Decision:
-        self._remember(angle if finite else None, keep=FITTED_ANGLES)
-        if self._is_done(step) or not finite:
+    def update(self, step: int, measurement: Measurement) -> Decision:
+        state = self.state
+        state.measured += 1
+        spans_are_whole = state.measured >= 2 * self._span
+        self._remember(measurement.angle if measurement.finite and spans_are_whole else None, keep=FITTED_ANGLES)
+        if state.opening_from is not None:
+            is_over = spans_are_whole or step > opening.LAST_STEP or self.averages_at(step) or self._is_done(step)
+            if measurement.finite and not is_over:
+                return self._judge_opening(step, measurement, state.opening_from)
+            state.opening_from, state.averaged = None, 0
+        if self._is_done(step) or not measurement.finite:
             return Decision()
         if self.averages_at(step):
             return self._average(step)
         # Averaging starts at the next measurement, so that the weights can be checked in full within its one sync.
-        self.state.window = self._saturation()
-        return Decision("saturated" if self.state.window else None, self.state.window)
+        state.window = self._saturation()
+        return Decision("saturated" if state.window else None, state.window)
+
+    def _judge_opening(self, step: int, measurement: Measurement, first_verdict: int) -> Decision:
+        if not self.state.averaged:
+            self.state.averaged = int(opening.is_far_out(measurement))
+            return Decision(weight=self.state.averaged)
+        if step < first_verdict or not opening.is_thrown(measurement):
+            return Decision()
+        factor = opening.factor(measurement)
+        self.state.level *= factor
+        self.restart()
+        # To first order, a rate `factor` times as large would have gone that share of the way.
+        return Decision("drop", opening.reason(measurement), weight=2, share=factor, is_sudden=True)
 
     def _average(self, step: int) -> Decision:
         state = self.state
@@ -84,7 +109,7 @@ class AutoPolicy(Policy):
         if len(angles) < FITTED_ANGLES:
             return None
         level, slope = fmean(angles), linear_regression(range(len(angles)), angles).slope
-        if level <= SATURATED_DEGREES or slope > self.state.threshold:
+        if level <= random_walk_degrees(self._span * self.interval, self._momentum) or slope > self.state.threshold:
             return None
         return f"the angle saturated at {level:.1f}°: its last {len(angles)} values trend by {slope:+.2f}° each"
 
@@ -93,3 +118,9 @@ class AutoPolicy(Policy):
 
     def _is_past_deadline(self, step: int) -> bool:
         return self._total is not None and 100 * step > LATEST_RAMP_PERCENT * self._total
+
+
+def random_walk_degrees(steps: int, momentum: float) -> float:
+    """The angle between moves of `steps` steps when the gradients are pure noise. Below it, training gets somewhere."""
+    carried = momentum * (1 - momentum**steps) / (1 - momentum**2)
+    return math.degrees(math.acos(carried * (1 - momentum**steps) / (steps - 2 * carried)))

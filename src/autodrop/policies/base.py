@@ -15,6 +15,7 @@ class Run:
 
     total_steps: int | None = None
     steps_per_epoch: int | None = None
+    momentum: float = 0.0  # the optimizer's, in [0, 1)
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,32 @@ class Settings:
 
 
 @dataclass(frozen=True)
+class Probe:
+    """How a policy wants the weights measured. By default: all of them, from one measurement to the next."""
+
+    span: int | None = None  # take a sample of them, over spans of up to this many measurements
+    takes_means: bool = False  # take their mean over the steps of each interval as the position
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What two successive moves show. Only a `Probe` with a span gives `distance` and `balance`."""
+
+    angle: float | None  # in degrees
+    finite: bool = True  # false when a weight is NaN or infinite
+    distance: float = 0.0  # that both moves cover, over the norm of the point that they left; 0 if that is zero
+    balance: float = 1.0  # the length of the second move over that of the first
+
+
+@dataclass(frozen=True)
 class Decision:
     """The answer to one measurement."""
 
-    event: str | None = None  # "saturated", "deadline" or "drop"; a drop loads the average into the model
+    event: str | None = None  # "saturated", "deadline" or "drop"; a drop loads any average into the model
     reason: str | None = None
     weight: int = 0  # of the present weights in the average; 1 starts a new average and 0 adds nothing
+    share: float | None = None  # of the present weights in the new average, where it is not that of weights 1, 2, ...
+    is_sudden: bool = False  # a drop at the very measurement that found the angle saturated
 
 
 @dataclass
@@ -59,24 +80,24 @@ class State:
     level: float = 1.0  # the product of all drops
     angles: list[float] = field(default_factory=list)  # the latest unbroken series
     window: str | None = None  # why an averaging window is open
-    averaged: int = 0
+    averaged: int = 0  # snapshots in the average; with none, its memory is freed
     ramp_start: int | None = None
+    measured: int = 0  # since the trajectory last started
+    opening_from: int | None = None  # while the start of the run may be taken back, the first step for that
 
 
 class Policy(ABC):
     """Angles in, decisions out."""
 
-    #: `None` measures every coordinate between successive measurements; a number measures a sample of the
-    #: coordinates over spans of that many measurements.
-    sample_span: int | None = None
+    probe = Probe()
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.state = State(threshold=settings.threshold)
 
     @abstractmethod
-    def update(self, step: int, angle: float | None, *, finite: bool = True) -> Decision:
-        """Take the measurement at `step`. `finite` is false when a weight is NaN or infinite."""
+    def update(self, step: int, measurement: Measurement) -> Decision:
+        """Take the measurement at `step`."""
 
     @abstractmethod
     def measurements_to_first_drop(self) -> int:
@@ -85,6 +106,10 @@ class Policy(ABC):
     @property
     def interval(self) -> int:
         return self.settings.interval
+
+    def begin(self, warmup_steps: int) -> bool:
+        """Start a run at step 0. Returns whether the first weights must be noted, even ahead of a warm-up."""
+        return False
 
     def scale(self, step: int) -> float:
         """What multiplies the user's rate once `step` steps are done, before the floor."""
@@ -100,7 +125,7 @@ class Policy(ABC):
 
     def restart(self) -> None:
         """Forget the angles and any open window, and keep the rate."""
-        self.state.angles = []
+        self.state.angles, self.state.measured, self.state.opening_from = [], 0, None
         self._close_window()
 
     def _remember(self, angle: float | None, *, keep: int) -> None:

@@ -1,7 +1,7 @@
 """Algorithm 1 of arXiv 2111.15317."""
 
 from ..config import AutoDropConfig
-from .base import Decision, Policy, Run, Settings
+from .base import Decision, Measurement, Policy, Run, Settings
 
 
 class PaperPolicy(Policy):
@@ -17,19 +17,19 @@ class PaperPolicy(Policy):
     def measurements_to_first_drop(self) -> int:
         return 2 + self.settings.delay
 
-    def update(self, step: int, angle: float | None, *, finite: bool = True) -> Decision:
+    def update(self, step: int, measurement: Measurement) -> Decision:
         state = self.state
-        self._remember(angle if finite else None, keep=2)
+        self._remember(measurement.angle if measurement.finite else None, keep=2)
         opened = None
         if state.window is None:
             state.window = opened = self._saturation()
-        if state.window is None or not finite:
+        if state.window is None or not measurement.finite:
             return Decision()
 
         state.averaged += 1
         if state.averaged < self.settings.delay:
             return Decision("saturated" if opened else None, opened, state.averaged)
-        drop = Decision("drop", state.window, state.averaged)
+        drop = Decision("drop", state.window, state.averaged, is_sudden=opened is not None)
         self._drop_by_factor()
         self._close_window()
         return drop

@@ -1,0 +1,16 @@
+"""Brings the state of earlier formats up to the present one."""
+
+from typing import Any
+
+
+def migrate(state: dict[str, Any]) -> dict[str, Any]:
+    """`state` is left as it is."""
+    return _from_format_1(state) if state["format_version"] == 1 else state
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    policy = {**state["policy"], "measured": 0, "opening_from": None}
+    if state["config"]["policy"] == "auto":
+        # Its snapshots begin today's longer spans. Its angles, over spans of three, must not be fitted with theirs.
+        policy |= {"angles": [], "measured": max(0, state["vectors"]["trajectory"] - 1)}
+    return {**state, "format_version": 2, "policy": policy, "steps_in_mean": 0}
