@@ -66,8 +66,17 @@ def from_zero():
         (from_zero(), {}),
         (walk(0.1, steps=610), {"total_steps": 30_000}),
         (walk(0.1, steps=610), {"total_steps": 3000, "warmup_steps": 251}),
+        (walk(0.1), {"early_drop": "false"}),
     ],
-    ids=["a fine-tune", "real progress", "weights loaded late", "no norm to compare", "long run", "long warm-up"],
+    ids=[
+        "a fine-tune",
+        "real progress",
+        "weights loaded late",
+        "no norm to compare",
+        "long run",
+        "long warm-up",
+        "off",
+    ],
 )
 def test_run_that_was_not_thrown_is_left_alone_and_its_copy_is_freed(points, options):
     controller, after = follow(points, **options)
@@ -94,6 +103,16 @@ def test_non_finite_weight_outside_the_sample_is_never_spread(monkeypatch, step,
     assert np.array_equal(after, points, equal_nan=True)
     assert controller.get_last_lr() == [0.1]
     assert "NaN or infinite" in warned()
+
+
+def test_it_can_be_turned_off_on_resuming():
+    points = walk(0.1)
+    controller, _ = follow(points[:25])
+    resumed = Puppet(points[24], total_steps=1000, early_drop=False)
+    resumed.controller.load_state_dict(controller.state_dict())
+    assert holds_a_copy(resumed.controller)
+    assert np.array_equal([resumed.move_to(point) for point in points[25:]], points[25:])
+    assert not holds_a_copy(resumed.controller)
 
 
 def test_observing_reports_it_and_changes_nothing():

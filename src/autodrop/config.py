@@ -7,6 +7,7 @@ from typing import Any
 
 POLICIES = ("auto", "paper", "smoothed")
 DEFAULT_MAX_THRESHOLD = 1.0
+_FLAGS = ("keep_schedule", "observe", "offload", "early_drop")
 _FLAG_WORDS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 
 
@@ -28,6 +29,7 @@ class AutoDropConfig:
     keep_schedule: bool = _option(False, "Multiply your decay by the drops instead of replacing it.")
     observe: bool = _option(False, "Measure and log, and change nothing.")
     offload: bool = _option(False, "Keep AutoDrop's tensors in host memory.")
+    early_drop: bool = _option(True, "Let 'auto' take back a start at far too high a rate.")
 
     def __post_init__(self) -> None:
         if self.policy not in POLICIES:
@@ -39,7 +41,7 @@ class AutoDropConfig:
             "min_lr": _number("min_lr", self.min_lr, "a finite number >= 0", lambda x: x >= 0),
             "threshold": _degrees("threshold", self.threshold),
             "max_threshold": _degrees("max_threshold", self.max_threshold),
-            **{name: _flag(name, getattr(self, name)) for name in ("keep_schedule", "observe", "offload")},
+            **{name: _flag(name, getattr(self, name)) for name in _FLAGS},
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)

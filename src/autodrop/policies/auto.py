@@ -26,6 +26,7 @@ class AutoPolicy(Policy):
         else:
             self._span, interval = SPAN, max(1, round(self._total / MEASUREMENTS_PER_RUN))
         self.probe = Probe(span=self._span)
+        self._may_drop_early = config.early_drop
         self._stretches = self._total is None and config.interval is None
         super().__init__(Settings.fill(config, interval=interval, factor=0.5, min_lr=0.0, threshold=0.0, delay=4))
 
@@ -35,7 +36,7 @@ class AutoPolicy(Policy):
         return round(self.settings.interval / self.state.level) if self._stretches else self.settings.interval
 
     def begin(self, warmup_steps: int) -> bool:
-        self.state.opening_from = opening.first_verdict(warmup_steps)
+        self.state.opening_from = opening.first_verdict(warmup_steps) if self._may_drop_early else None
         return self.state.opening_from is not None
 
     def plan(self) -> dict[str, Any]:
@@ -62,7 +63,7 @@ class AutoPolicy(Policy):
         self._remember(measurement.angle if measurement.finite and spans_are_whole else None, keep=FITTED_ANGLES)
         if state.opening_from is not None:
             is_over = spans_are_whole or step > opening.LAST_STEP or self.averages_at(step) or self._is_done(step)
-            if measurement.finite and not is_over:
+            if measurement.finite and self._may_drop_early and not is_over:
                 return self._judge_opening(step, measurement, state.opening_from)
             state.opening_from, state.averaged = None, 0
         if self._is_done(step) or not measurement.finite:
