@@ -18,6 +18,7 @@ LAYERS = [
     {"learning_rate", "schedule", "step_counter"},
     {"tracker"},
     {"trajectory", "averaging"},
+    {"tally"},
     {"coordinates"},
     {"shards"},
     {"policies"},

@@ -12,7 +12,8 @@ from .averaging import Average
 from .coordinates import AllCoordinates, Pieces, SampledCoordinates
 from .policies import Measurement, Probe
 from .shards import Ranks, Region, Shard, Weights
-from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Tally, Trajectory, widest_float
+from .tally import Tally, widest_float
+from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Trajectory
 
 
 class Tracker:
@@ -55,7 +56,7 @@ class Tracker:
         self._average.vectors, self._trajectory.vectors = [], []
 
     def take_in_step(self) -> None:
-        if self._probe.takes_means and self.is_started:
+        if isinstance(self._trajectory, MeanTrajectory) and self.is_started:
             with self._ranks.holding_errors():
                 self._trajectory.take_in_step()
 

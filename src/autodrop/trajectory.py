@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -12,33 +11,9 @@ from torch import Tensor
 
 from .coordinates import AllCoordinates, Block, Coordinates, SampledCoordinates, Vector
 from .policies import Measurement
+from .tally import Tally
 
 T = TypeVar("T")
-
-# Up to here float64 costs little. It keeps angles near 0° sharp, and the squares of tiny moves from underflowing.
-_LONGEST_WIDE_DOT = 2**16
-
-
-class Tally:
-    """This rank's share of a sum over all ranks. Adds its terms late and at once, which saves many small kernels."""
-
-    def __init__(self) -> None:
-        self._terms: dict[tuple[torch.device, torch.dtype, int], list[Tensor]] = defaultdict(list)
-
-    def add(self, term: Tensor, block: Block) -> None:
-        self._terms[term.device, term.dtype, block.replicas].append(term)
-
-    def add_dot(self, a: Tensor, b: Tensor, block: Block, scratch: Tensor | None = None) -> None:
-        if len(a) <= _LONGEST_WIDE_DOT:
-            wide = widest_float(a.device)
-            self.add(a.to(wide).dot(b.to(wide)), block)
-        else:
-            # `sum` adds pairwise. An fp32 `dot` is hardly faster, and is off by 1e-4 on moves of even size, as Adam's.
-            self.add(torch.mul(a, b, out=scratch).sum(), block)
-
-    def add_to(self, total: Tensor) -> None:
-        for (device, _, replicas), terms in self._terms.items():
-            total += torch.stack(terms).sum(dtype=widest_float(device)).to(total.device) / replicas
 
 
 @dataclass
@@ -66,9 +41,6 @@ class Trajectory(ABC):
     @abstractmethod
     def advance(self, products: Products[Tally]) -> None:
         """Take the next point, and tally the products of the move to it and of the move before."""
-
-    def take_in_step(self) -> None:  # noqa: B027
-        """Called after every optimizer step. Most trajectories touch no tensor there."""
 
     @abstractmethod
     def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
@@ -189,7 +161,3 @@ def _angle(dot: float, square: float, previous_square: float) -> float | None:
 
 def _length_ratio(square: float, other_square: float) -> float:
     return math.sqrt(square / other_square) if 0 < square < math.inf and other_square > 0 else 0.0
-
-
-def widest_float(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Run:
-    """The shape of a run, in optimizer steps."""
+    """The shape of a run, in optimizer steps, and its momentum."""
 
     total_steps: int | None = None
     steps_per_epoch: int | None = None
