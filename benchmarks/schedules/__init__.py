@@ -1,0 +1,1 @@
+"""Compares AutoDrop with other learning-rate schedules: `python -m benchmarks.schedules --help`."""
