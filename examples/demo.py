@@ -1,15 +1,14 @@
-"""Train on scikit-learn's digits with a bare AutoDrop, and plot the angle, the rate and the loss."""
+"""Train on scikit-learn's digits with a bare AutoDrop, and plot the run."""
 
 import argparse
 from pathlib import Path
 
 import torch
-from matplotlib.figure import Figure
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from transformers import EvalPrediction, Trainer, TrainingArguments, set_seed
 
-from autodrop import AutoDrop
+from autodrop import AutoDrop, plot
 
 
 class Classifier(nn.Module):
@@ -32,25 +31,6 @@ def error_rate(prediction: EvalPrediction) -> dict[str, float]:
     return {"error": float((prediction.predictions.argmax(-1) != prediction.label_ids).mean())}
 
 
-def plot(log_history: list[dict[str, float]], autodrop: AutoDrop, path: Path) -> None:
-    figure = Figure(figsize=(8, 7), layout="constrained")
-    axes = figure.subplots(3, sharex=True)
-    curves = {"autodrop/angle": "angle between moves (°)", "learning_rate": "learning rate", "loss": "training loss"}
-    styles = {"saturated": ("tab:orange", ":"), "deadline": ("tab:gray", ":"), "drop": ("tab:red", "--")}
-    for axis, (key, label) in zip(axes, curves.items(), strict=True):
-        axis.plot(*zip(*[(entry["step"], entry[key]) for entry in log_history if key in entry], strict=True))
-        axis.set_ylabel(label)
-        axis.grid(alpha=0.3)
-        for record in autodrop.history:
-            if record["event"]:
-                color, line = styles[record["event"]]
-                axis.axvline(record["step"], color=color, linestyle=line, label=record["event"])
-    axes[0].set_title("AutoDrop on 8×8 digits")
-    axes[1].legend()
-    axes[2].set(xlabel="step", yscale="log")
-    figure.savefig(path, dpi=110)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output_dir", type=Path, default=Path("runs/demo"))
@@ -65,6 +45,7 @@ def main() -> None:
         weight_decay=0.1,
         per_device_train_batch_size=32,
         logging_steps=100,
+        eval_strategy="steps",
         save_strategy="no",
         report_to="none",
         use_cpu=True,
@@ -81,7 +62,7 @@ def main() -> None:
     trainer.save_state()
 
     print(f"Error on 300 held-out digits: {trainer.evaluate()['eval_error']:.1%}")
-    plot(trainer.state.log_history, trainer.pop_callback(AutoDrop), output_dir / "autodrop.png")
+    plot(output_dir, output=output_dir / "autodrop.png")
     print(f"Plot: {output_dir / 'autodrop.png'}")
 
 

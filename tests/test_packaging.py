@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"callback"},
     {"controller", "trainer_access"},
-    {"report"},
+    {"report", "journal", "neighbours"},
     {"progress"},
     {"checkpoint"},
     {"learning_rate", "schedule", "step_counter"},
@@ -23,6 +23,8 @@ LAYERS = [
     {"shards"},
     {"policies"},
     {"config", "log", "kinds"},
+    {"__main__", "viewing"},
+    {"run_file"},
 ]
 
 
@@ -58,10 +60,10 @@ print(autodrop.__file__, controller.get_last_lr())
 
 
 def test_public_names():
-    assert autodrop.__all__ == ["AutoDrop", "AutoDropConfig", "AutoDropController"]
+    assert autodrop.__all__ == ["AutoDrop", "AutoDropConfig", "AutoDropController", "plot", "summarize"]
     public = {name for name in vars(autodrop.AutoDropController) if not name.startswith("_")}
     released = {"step", "history", "get_last_lr", "state_dict", "load_state_dict", "save_state", "load_state", "close"}
-    assert public == released
+    assert public == released | {"log"}
 
 
 def test_imports_point_down_the_layers():

@@ -96,7 +96,7 @@ test_resume.train({str(tmp_path / "killed")!r}, callbacks=[Dies], save_total_lim
 """
     process = subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, capture_output=True, text=True)
     assert process.returncode == -signal.SIGKILL, process.stderr
-    assert os.listdir(tmp_path / "killed") == [f"checkpoint-{inside_window}"]
+    assert sorted(os.listdir(tmp_path / "killed")) == ["autodrop_run.json", f"checkpoint-{inside_window}"]
     assert outcome(*train(tmp_path / "killed", resume=True)) == outcome(trainer, autodrop)
 
 

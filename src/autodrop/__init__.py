@@ -8,11 +8,18 @@ from .config import AutoDropConfig
 if TYPE_CHECKING:
     from .callback import AutoDrop
     from .controller import AutoDropController
+    from .viewing.figure import plot
+    from .viewing.summary import summarize
 
-__all__ = ["AutoDrop", "AutoDropConfig", "AutoDropController"]
+__all__ = ["AutoDrop", "AutoDropConfig", "AutoDropController", "plot", "summarize"]
 
 # Imported on first use: torch and transformers take seconds to load, and a plain loop needs only torch.
-_MODULES = {"AutoDrop": ".callback", "AutoDropController": ".controller"}
+_MODULES = {
+    "AutoDrop": ".callback",
+    "AutoDropController": ".controller",
+    "plot": ".viewing.figure",
+    "summarize": ".viewing.summary",
+}
 
 
 def __getattr__(name: str) -> Any:

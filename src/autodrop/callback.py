@@ -71,6 +71,7 @@ class _TrainerController(AutoDropController):
             total_steps=trainer.state.max_steps,
             steps_per_epoch=trainer_access.steps_per_epoch(trainer),
             scheduler=trainer.lr_scheduler,
+            output_dir=trainer.args.output_dir,
         )
 
     def catch_up(self) -> None:
@@ -88,6 +89,7 @@ class _TrainerController(AutoDropController):
             self._log.warning_once("unsaved", "this Trainer saves in a way of its own, without AutoDrop's state.")
 
     def _begin(self, scheduler: Any) -> None:
+        self._journal.trainer_log = self._trainer.state.log_history
         self._before_checkpoint = trainer_access.BeforeCheckpoint(self._trainer, self._save_with_trainer)
         try:
             self._start_or_resume()
@@ -108,6 +110,7 @@ class _TrainerController(AutoDropController):
                     saved.source, f"it is from step {saved_step}, and its checkpoint from {self._seen_step}"
                 )
             self._resume(saved)
+            self._journal.load(Path(self._checkpoint_dir))
             self._finish_loading()
 
     def _save_with_trainer(self, folder: Path) -> None:

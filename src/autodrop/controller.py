@@ -1,22 +1,22 @@
 """Orders the work of one step."""
 
 import os
-import weakref
 from collections.abc import Callable, Mapping
-from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, SupportsFloat
 
 import torch
 from torch import nn
 
 from . import checkpoint, report
 from .config import AutoDropConfig, make_config, whole_number
+from .journal import Journal
 from .learning_rate import LearningRate
 from .log import Log
+from .neighbours import Seat, weak_hook
 from .policies import Decision, Policy, Run, make_policy
 from .progress import Progress, Record, describe, resume
-from .schedule import bare_optimizer, bare_scheduler, is_prepared, prepared_scheduler, read_momentum, refuse_rivals
+from .schedule import bare_optimizer, bare_scheduler, prepared_scheduler, read_momentum, refuse_rivals
 from .shards import deepspeed_engine, open_weights
 from .step_counter import StepCounter
 from .tracker import Tracker
@@ -24,7 +24,6 @@ from .tracker import Tracker
 if TYPE_CHECKING:
     from accelerate import Accelerator
 
-_open_controllers: "weakref.WeakSet[AutoDropController]" = weakref.WeakSet()
 _IDLE_CALLS_BEFORE_WARNING = 2000
 
 
@@ -39,6 +38,8 @@ class AutoDropController:
         warmup_steps: steps of linear warm-up from zero. By default the warm-up of `scheduler`, or none.
         steps_per_epoch: optimizer steps in an epoch, the default `interval` of `policy="paper"`.
         scheduler: a scheduler that you go on stepping. One that `accelerator` prepared is found by itself.
+        output_dir: where to keep the file that `autodrop plot` and `autodrop show` read while the run goes on.
+            By default the accelerator's `project_dir`, or nowhere.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class AutoDropController:
         warmup_steps: int | None = None,
         steps_per_epoch: int | None = None,
         scheduler: Any = None,
+        output_dir: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
         self.config = make_config(config, options)
@@ -65,7 +67,6 @@ class AutoDropController:
         self._progress = Progress()
         self._accelerator = accelerator
         self._optimizer = bare_optimizer(optimizer)
-        self._was_prepared = is_prepared(accelerator, self._optimizer)
         self._after_load: Callable[[], None] | None = None
         self._idle_calls = 0
 
@@ -78,7 +79,13 @@ class AutoDropController:
             refuse_rivals(self._optimizer, bare_scheduler(scheduler))
         self._weights, self._ranks = open_weights(model, self._optimizer, accelerator)
         self._log = Log(speaks=self._ranks.index == 0)
-        self._folder_name = self._make_room()
+        self._seat = Seat(self._optimizer, accelerator, observes=self.config.observe, retire=self._detach)
+        if output_dir is None and accelerator is not None:
+            output_dir = accelerator.project_dir
+        self._journal = Journal(
+            self._seat.name, output_dir, self.config, self._run, self._log, writes=self._ranks.index == 0
+        )
+        self._journal.follow(self._progress, self._policy)
         self._rate = LearningRate(
             self._optimizer,
             scheduler,
@@ -96,10 +103,10 @@ class AutoDropController:
         self._hooks = []
         if accelerator is not None:
             self._hooks = [
-                accelerator.register_save_state_pre_hook(_weak_hook(self.save_state)),
-                accelerator.register_load_state_pre_hook(_weak_hook(self._load_ahead_of_model)),
+                accelerator.register_save_state_pre_hook(weak_hook(self.save_state)),
+                accelerator.register_load_state_pre_hook(weak_hook(self._load_ahead_of_model)),
             ]
-        _open_controllers.add(self)
+        self._seat.take()
         self._begin(scheduler)
 
     @property
@@ -114,7 +121,7 @@ class AutoDropController:
 
     def step(self) -> None:
         """Count the optimizer's step, if it took one; measure when that is due; and set the next rate."""
-        if self not in _open_controllers:
+        if not self._seat.is_taken:
             raise RuntimeError("AutoDrop: this controller was closed, or replaced by a newer one for its optimizer.")
         taken = self._counter.take()
         self._idle_calls = 0 if taken else self._idle_calls + 1
@@ -124,20 +131,27 @@ class AutoDropController:
             return
         self._finish_loading()
         progress, total = self._progress, self._run.total_steps
+        self._journal.note_step(progress.steps + 1)
         progress.steps += taken
         self._rate.check_scheduler_moves()
         self._set_rate()
         self._tracker.take_in_step()
         if progress.steps >= progress.due:
             self._take_snapshot()
+        self._journal.refresh()
         if total is not None and progress.steps >= total:
             report.warn_if_no_drop(self._log, self.config, progress)
             if progress.steps > total and self._policy.state.ramp_start is not None and not self.config.observe:
                 self._log.warning_once("overrun", f"training goes on past total_steps={total}, where the ramp ended.")
 
+    def log(self, values: Mapping[str, SupportsFloat]) -> None:
+        """Keep `loss` and `eval_*` values of the present step for `autodrop plot`. Only the main process's count."""
+        self._finish_loading()
+        self._journal.note_values(values)
+
     def close(self) -> None:
         """End the run: warn if no drop came, let go of the optimizer, and free all tensors. `history` stays."""
-        if self in _open_controllers:
+        if self._seat.is_taken:
             report.warn_if_no_drop(self._log, self.config, self._progress)
             self._detach()
             self._ranks.raise_held_error()
@@ -167,10 +181,12 @@ class AutoDropController:
     def _before_optimizer_step(self) -> None:
         self._finish_loading()
         self._rate.apply()
+        self._journal.next_rate = max(self._rate.rates())  # a kept schedule may have moved since `step()`
 
     def _set_rate(self) -> None:
         steps = self._progress.steps
         self._rate.set(steps, self._policy.scale(steps), self._policy.settings.min_lr)
+        self._journal.next_rate = max(self._rate.rates())
 
     def _take_snapshot(self) -> None:
         progress = self._progress
@@ -211,6 +227,7 @@ class AutoDropController:
         progress.history.append(
             Record(step=step, angle=measurement.angle, lr=rate, event=decision.event, reason=decision.reason)
         )
+        self._journal.note_measurement()
         self._publish(report.tracker_values(progress, policy, self.config))
 
     def _act(self, decision: Decision) -> None:
@@ -242,20 +259,6 @@ class AutoDropController:
     def _new_tracker(self) -> Tracker:
         return Tracker(self._weights, self._ranks, self._policy.probe, offload=self.config.offload)
 
-    def _make_room(self) -> str:
-        """Retire controllers that this one replaces, and pick a folder name that no other one saves under."""
-        taken = set()
-        for other in list(_open_controllers):
-            is_rival = other._optimizer is self._optimizer and not (other.config.observe or self.config.observe)
-            is_neighbour = self._accelerator is not None and other._accelerator is self._accelerator
-            # After `accelerator.free_memory()`, its stale state must not take the folder that a new process reads.
-            was_freed = is_neighbour and other._was_prepared and not is_prepared(self._accelerator, other._optimizer)
-            if is_rival or was_freed:
-                other._detach()
-            elif is_neighbour:
-                taken.add(other._folder_name)
-        return next(name for index in count() if (name := f"autodrop_{index}" if index else "autodrop") not in taken)
-
     def _begin(self, scheduler: Any) -> None:
         self._restart_measuring(weights_are_final=True)
         self._announce(None if scheduler is None else f"your {type(bare_scheduler(scheduler)).__name__}")
@@ -278,7 +281,8 @@ class AutoDropController:
             self._tracker.start()
 
     def _detach(self) -> None:
-        _open_controllers.discard(self)
+        self._seat.leave()
+        self._journal.flush()
         self._counter.close()
         self._rate.detach()
         for hook in self._hooks:
@@ -295,16 +299,18 @@ class AutoDropController:
 
     def _save(self, checkpoint_dir: str | os.PathLike[str], *, with_tensors: bool, **extra: Any) -> None:
         tensors = self._tracker.tensors() if with_tensors else None
-        folder = Path(checkpoint_dir, self._folder_name)
+        folder = Path(checkpoint_dir, self._seat.name)
         checkpoint.write_folder(folder, {**self._describe(), **extra}, self._tracker.regions, tensors, self._ranks)
+        self._journal.save(Path(checkpoint_dir))
 
     def _read(self, checkpoint_dir: str | os.PathLike[str]) -> checkpoint.Saved | None:
-        return checkpoint.read_folder(Path(checkpoint_dir, self._folder_name), self._ranks)
+        return checkpoint.read_folder(Path(checkpoint_dir, self._seat.name), self._ranks)
 
     def _load_ahead_of_model(self, checkpoint_dir: str | os.PathLike[str]) -> None:
         saved = self._read(checkpoint_dir)
         if saved is not None:
             self._resume(saved)
+            self._journal.load(Path(checkpoint_dir))
             return
         self._counter.reset()
         self._once_loaded(lambda: self._start_afresh(checkpoint_dir, self._counter.steps_in_optimizer_state()))
@@ -312,6 +318,7 @@ class AutoDropController:
     def _start_afresh(self, checkpoint_dir: str | os.PathLike[str], steps: int) -> None:
         self._log.warning(f"{checkpoint_dir} holds no AutoDrop state, so measuring starts afresh, from step {steps}.")
         self._policy, self._progress = self._new_policy(), Progress(steps=steps)
+        self._journal.follow(self._progress, self._policy)
         self._adopt_and_restart()
 
     def _resume(self, saved: checkpoint.Saved) -> None:
@@ -323,6 +330,7 @@ class AutoDropController:
             raise checkpoint.StateError(saved.source, cause)
 
         self._policy, self._progress, self._after_load = policy, resumed.progress, None
+        self._journal.follow(self._progress, policy)
         self._counter.reset()
         if resumed.rate is not None:
             self._rate.state = resumed.rate
@@ -355,14 +363,3 @@ class AutoDropController:
         action, self._after_load = self._after_load, None
         if action is not None:
             action()
-
-
-def _weak_hook(method: Callable[[str], None]) -> Callable[..., None]:
-    """An accelerator outlives its runs, and must not keep their models in memory. Its hooks get the folder last."""
-    reference = weakref.WeakMethod(method)
-
-    def hook(*args: Any) -> None:
-        if (bound := reference()) is not None:
-            bound(args[-1])
-
-    return hook

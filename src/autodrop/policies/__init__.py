@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from ..config import AutoDropConfig
 from .auto import AutoPolicy
-from .base import Decision, Measurement, Policy, Probe, Run, State
+from .base import Decision, Gap, Measurement, Policy, Probe, Run, State
 from .paper import PaperPolicy
 from .smoothed import SmoothedPolicy
 
-__all__ = ["Decision", "Measurement", "Policy", "Probe", "Run", "State", "make_policy"]
+__all__ = ["Decision", "Gap", "Measurement", "Policy", "Probe", "Run", "State", "make_policy"]
 
 _POLICIES: dict[str, Callable[[AutoDropConfig, Run], Policy]] = {
     "auto": AutoPolicy,

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..config import AutoDropConfig
 from . import opening
-from .base import Decision, Measurement, Policy, Probe, Run, Settings
+from .base import Decision, Gap, Measurement, Policy, Probe, Run, Settings
 
 MEASUREMENTS_PER_RUN = 100
 # Long spans see the slow directions, in which progress is made. The fast ones bounce at any rate.
@@ -60,7 +60,7 @@ class AutoPolicy(Policy):
         state = self.state
         state.measured += 1
         spans_are_whole = state.measured >= 2 * self._span
-        self._remember(measurement.angle if measurement.finite and spans_are_whole else None, keep=FITTED_ANGLES)
+        self._remember(measurement if spans_are_whole else Measurement(None), keep=FITTED_ANGLES)
         if state.opening_from is not None:
             is_over = spans_are_whole or step > opening.LAST_STEP or self.averages_at(step) or self._is_done(step)
             if measurement.finite and self._may_drop_early and not is_over:
@@ -73,6 +73,20 @@ class AutoPolicy(Policy):
         # Averaging starts at the next measurement, so that the weights can be checked in full within its one sync.
         state.window = self._saturation()
         return Decision("saturated" if state.window else None, state.window)
+
+    def gap(self) -> Gap | None:
+        state = self.state
+        if state.window is not None or state.ramp_start is not None:
+            return None
+        if len(state.angles) < FITTED_ANGLES:
+            missing = FITTED_ANGLES - len(state.angles) + max(0, 2 * self._span - 1 - state.measured)
+            return Gap(None, f"the test needs {FITTED_ANGLES} angles over whole spans: {missing} more to measure")
+        level, needed_level, slope = self._fit()
+        text = (
+            f"the last {FITTED_ANGLES} angles average {level:.1f}° and trend by {slope:+.2f}° each, and a saturation "
+            f"needs more than {needed_level:.1f}° and at most {state.threshold:+.2f}°"
+        )
+        return Gap(max(needed_level - level, slope - state.threshold), text)
 
     def _judge_opening(self, step: int, measurement: Measurement, first_verdict: int) -> Decision:
         if not self.state.averaged:
@@ -109,10 +123,16 @@ class AutoPolicy(Policy):
         angles = self.state.angles
         if len(angles) < FITTED_ANGLES:
             return None
-        level, slope = fmean(angles), linear_regression(range(len(angles)), angles).slope
-        if level <= random_walk_degrees(self._span * self.interval, self._momentum) or slope > self.state.threshold:
+        level, needed_level, slope = self._fit()
+        if level <= needed_level or slope > self.state.threshold:
             return None
         return f"the angle saturated at {level:.1f}°: its last {len(angles)} values trend by {slope:+.2f}° each"
+
+    def _fit(self) -> tuple[float, float, float]:
+        """The mean of the latest angles, the level that it must pass, and their slope."""
+        angles = self.state.angles
+        needed_level = random_walk_degrees(self._span * self.interval, self._momentum)
+        return fmean(angles), needed_level, linear_regression(range(len(angles)), angles).slope
 
     def _is_done(self, step: int) -> bool:
         return self._total is not None and (self.state.ramp_start is not None or step >= self._total)

@@ -74,6 +74,18 @@ class Decision:
     is_sudden: bool = False  # a drop at the very measurement that found the angle saturated
 
 
+@dataclass(frozen=True)
+class Gap:
+    """How far the angles so far are from a saturation."""
+
+    degrees: float | None  # `None` while there are too few angles to tell
+    text: str
+
+    @classmethod
+    def too_few(cls, held: int, needed: int) -> "Gap":
+        return cls(None, f"the test needs {needed} angles in a row, and has {held}")
+
+
 @dataclass
 class State:
     threshold: float
@@ -98,6 +110,10 @@ class Policy(ABC):
     @abstractmethod
     def update(self, step: int, measurement: Measurement) -> Decision:
         """Take the measurement at `step`."""
+
+    @abstractmethod
+    def gap(self) -> Gap | None:
+        """`None` while the angle is not being tested: inside a window, or on the ramp."""
 
     @abstractmethod
     def measurements_to_first_drop(self) -> int:
@@ -128,7 +144,8 @@ class Policy(ABC):
         self.state.angles, self.state.measured, self.state.opening_from = [], 0, None
         self._close_window()
 
-    def _remember(self, angle: float | None, *, keep: int) -> None:
+    def _remember(self, measurement: Measurement, *, keep: int) -> None:
+        angle = measurement.angle if measurement.finite else None
         self.state.angles = [] if angle is None else [*self.state.angles, angle][-keep:]
 
     def _close_window(self) -> None:

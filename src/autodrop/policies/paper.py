@@ -1,7 +1,7 @@
 """Algorithm 1 of arXiv 2111.15317."""
 
 from ..config import AutoDropConfig
-from .base import Decision, Measurement, Policy, Run, Settings
+from .base import Decision, Gap, Measurement, Policy, Run, Settings
 
 
 class PaperPolicy(Policy):
@@ -19,7 +19,7 @@ class PaperPolicy(Policy):
 
     def update(self, step: int, measurement: Measurement) -> Decision:
         state = self.state
-        self._remember(measurement.angle if measurement.finite else None, keep=2)
+        self._remember(measurement, keep=2)
         opened = None
         if state.window is None:
             state.window = opened = self._saturation()
@@ -33,6 +33,16 @@ class PaperPolicy(Policy):
         self._drop_by_factor()
         self._close_window()
         return drop
+
+    def gap(self) -> Gap | None:
+        angles, threshold = self.state.angles, self.state.threshold
+        if self.state.window is not None:
+            return None
+        if len(angles) < 2:
+            return Gap.too_few(len(angles), 2)
+        change = abs(angles[1] - angles[0])
+        text = f"the angle, {angles[1]:.2f}°, moved by {change:.3g}°, and a saturation needs less than {threshold:.3g}°"
+        return Gap(change - threshold, text)
 
     def _saturation(self) -> str | None:
         if len(self.state.angles) < 2:

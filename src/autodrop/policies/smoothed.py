@@ -4,7 +4,7 @@ import math
 from statistics import pstdev
 
 from ..config import AutoDropConfig
-from .base import Decision, Measurement, Policy, Probe, Run, Settings
+from .base import Decision, Gap, Measurement, Policy, Probe, Run, Settings
 
 SMOOTHED_ANGLES = 10
 
@@ -20,11 +20,10 @@ class SmoothedPolicy(Policy):
 
     def update(self, step: int, measurement: Measurement) -> Decision:
         state = self.state
-        self._remember(measurement.angle if measurement.finite else None, keep=SMOOTHED_ANGLES + 1)
+        self._remember(measurement, keep=SMOOTHED_ANGLES + 1)
         if len(state.angles) <= SMOOTHED_ANGLES:
             return Decision()
-        now = _smooth(state.angles[1:])
-        rise = now - _smooth(state.angles[:-1])
+        now, rise = self._trend()
         if rise >= state.threshold:
             return Decision()
         state.level *= self.settings.factor
@@ -33,6 +32,18 @@ class SmoothedPolicy(Policy):
             f"the smoothed angle saturated at {now:.2f}°: it changed by {rise:+.3g}°, below +{state.threshold:.3g}°"
         )
         return Decision("drop", reason, is_sudden=True)
+
+    def gap(self) -> Gap:
+        if len(self.state.angles) <= SMOOTHED_ANGLES:
+            return Gap.too_few(len(self.state.angles), SMOOTHED_ANGLES + 1)
+        (now, rise), threshold = self._trend(), self.state.threshold
+        text = f"the smoothed angle, {now:.2f}°, rose by {rise:.3g}°, and a drop needs less than {threshold:.3g}°"
+        return Gap(rise - threshold, text)
+
+    def _trend(self) -> tuple[float, float]:
+        """The smoothed angle, and its latest rise."""
+        now = _smooth(self.state.angles[1:])
+        return now, now - _smooth(self.state.angles[:-1])
 
 
 def _smooth(angles: list[float]) -> float:

@@ -1,0 +1,3 @@
+from .viewing.cli import main
+
+main()

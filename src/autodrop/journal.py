@@ -1,0 +1,172 @@
+"""Keeps the file that `autodrop plot` and `autodrop show` read. Training never depends on it."""
+
+import atexit
+import json
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, SupportsFloat
+
+from .config import AutoDropConfig
+from .log import Log
+from .policies import Policy, Run
+from .progress import Progress
+from .run_file import SUFFIX, VERSION, VERSION_KEY
+
+# The file is rewritten whole, so how often depends on how long that takes.
+SHARE_OF_TIME = 1e-3
+ALLOWANCE_SECONDS = 0.02
+
+_behind: dict[Path, "Journal"] = {}  # for each file, the latest journal with news that the file lacks
+
+
+class Journal:
+    def __init__(
+        self,
+        name: str,
+        folder: str | os.PathLike[str] | None,
+        config: AutoDropConfig,
+        run: Run,
+        log: Log,
+        *,
+        writes: bool,
+    ) -> None:
+        self.next_rate = 0.0  # the largest group's
+        self.trainer_log: list[dict[str, Any]] | None = None  # stands in for `note_values`
+        self._file_name = name + SUFFIX
+        self._path = Path(folder, self._file_name).absolute() if writes and folder is not None else None
+        self._config, self._total_steps, self._log, self._writes = config, run.total_steps, log, writes
+        self._entries_written = -1
+        self._next_write = 0.0
+
+    def follow(self, progress: Progress, policy: Policy) -> None:
+        """Begin anew, at the step where `progress` stands."""
+        if self._path is not None and _behind.get(self._path) is self:
+            del _behind[self._path]
+        self._progress, self._policy = progress, policy
+        self._rates: dict[str, list[Any]] = {"from_step": [], "lr": []}
+        self._near_misses: list[dict[str, Any]] = []
+        self._values: list[dict[str, Any]] = []
+        self._last_event_step = 0
+
+    def note_step(self, step: int) -> None:
+        rates = self._rates
+        if self._writes and rates["lr"][-1:] != [self.next_rate]:
+            rates["from_step"].append(step)
+            rates["lr"].append(self.next_rate)
+
+    def note_measurement(self) -> None:
+        """Keep the smallest gap between each decision and the next."""
+        record, gap, misses = self._progress.history[-1], self._policy.gap(), self._near_misses
+        if record["event"]:
+            self._last_event_step = record["step"]
+        elif gap is not None and gap.degrees is not None:
+            miss = {"step": record["step"], **asdict(gap)}
+            if not misses or misses[-1]["step"] < self._last_event_step:
+                misses.append(miss)
+            elif gap.degrees < misses[-1]["degrees"]:
+                misses[-1] = miss
+
+    def note_values(self, values: Mapping[str, SupportsFloat]) -> None:
+        entry = {}
+        for name, value in values.items():
+            entry[str(name)] = _number(value)
+            if entry[str(name)] is None:
+                raise TypeError(f"AutoDrop: cannot log {name}={value!r}: it must be one number.")
+        if self._writes:
+            self._values.append({**entry, "step": self._progress.steps})
+            # A run that only evaluates must not replace the record of the one that trained.
+            if self._rates["lr"]:
+                self.refresh()
+
+    def refresh(self) -> None:
+        """Bring the file up to date if there is news and time for it, and at the last step in any case."""
+        if self._path is None:
+            return
+        _behind[self._path] = self
+        has_news = self._entries() != self._entries_written
+        if self._progress.steps == self._total_steps or (has_news and time.monotonic() >= self._next_write):
+            self.flush()
+
+    def flush(self) -> None:
+        if self._path is None or _behind.get(self._path) is not self:
+            return
+        del _behind[self._path]
+        start = time.monotonic()
+        self._write(self._path)
+        self._entries_written = self._entries()
+        saved_up = start - ALLOWANCE_SECONDS / SHARE_OF_TIME
+        self._next_write = max(self._next_write, saved_up) + (time.monotonic() - start) / SHARE_OF_TIME
+
+    def save(self, checkpoint_dir: Path) -> None:
+        if self._writes:
+            self.flush()
+            self._write(checkpoint_dir / self._file_name)
+
+    def load(self, checkpoint_dir: Path) -> None:
+        """Take up the record that `save` left, once `follow` has the progress of the same checkpoint."""
+        path = checkpoint_dir / self._file_name
+        self._last_event_step = next((r["step"] for r in reversed(self._progress.history) if r["event"]), 0)
+        if not self._writes or not path.exists():
+            return
+        try:
+            saved = json.loads(path.read_bytes())
+            if (saved[VERSION_KEY], saved["history"]) != (VERSION, self._progress.history):
+                raise ValueError("it is of another run or release")
+            pairs = zip(saved["rates"]["from_step"], saved["rates"]["lr"], strict=True)
+            rates = [(int(step), float(rate)) for step, rate in pairs if step <= self._progress.steps]
+            misses = [{**m, "step": int(m["step"]), "degrees": float(m["degrees"])} for m in saved["near_misses"]]
+            values = [dict(entry) for entry in saved["log_history"]]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            self._log.warning(f"cannot read {path} ({error}). Training is not affected; plots will lack some detail.")
+            return
+        self._rates = {"from_step": [step for step, _ in rates], "lr": [rate for _, rate in rates]}
+        self._near_misses, self._values = misses, values
+
+    def _logged(self) -> list[dict[str, Any]]:
+        return self._values if self.trainer_log is None else self.trainer_log
+
+    def _entries(self) -> int:
+        return len(self._progress.history) + len(self._logged())
+
+    def _write(self, path: Path) -> None:
+        gap = self._policy.gap()
+        content = {
+            VERSION_KEY: VERSION,
+            "config": asdict(self._config),
+            "plan": self._policy.plan(),
+            "steps": self._progress.steps,
+            "total_steps": self._total_steps,
+            "history": self._progress.history,
+            "rates": self._rates,
+            "near_misses": self._near_misses,
+            "gap": None if gap is None else asdict(gap),
+            "log_history": [entry for entry in self._logged() if "autodrop/lr" not in entry],
+        }
+        partial = path.with_name(f"_{path.name}.{os.getpid()}")  # Trainer's uploads skip names that start so
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                partial.write_text(json.dumps(content, default=_number, skipkeys=True), encoding="utf-8")
+                os.replace(partial, path)
+            finally:
+                partial.unlink(missing_ok=True)
+        except OSError as error:
+            self._log.warning_once("journal", f"cannot write {path} ({error}). Training goes on without it.")
+
+
+def _number(value: Any) -> float | None:
+    """Loops and other callbacks log tensors, arrays and tables."""
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+
+
+@atexit.register
+def _flush_all() -> None:
+    for path, journal in list(_behind.items()):
+        if path.parent.is_dir():
+            journal.flush()

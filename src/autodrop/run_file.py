@@ -1,0 +1,6 @@
+"""What the writer and the readers of a run's record agree on. docs/viewing.md describes the format."""
+
+SUFFIX = "_run.json"
+FILE_NAME = "autodrop" + SUFFIX
+VERSION_KEY = "autodrop_run_version"
+VERSION = 1

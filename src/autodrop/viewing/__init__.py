@@ -1,0 +1,1 @@
+"""Reads what a run left on disk, and draws or describes it. Nothing here imports torch."""

@@ -1,0 +1,99 @@
+"""Draws runs on one step axis."""
+
+import io
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .folders import NUMBERED, read_run
+from .run import Run, RunError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMATS = ("png", "svg", "pdf")
+USUAL_METRICS = ("eval_accuracy", "eval_f1", "eval_error")
+# What Trainer and TRL log beside each evaluation, and that says nothing of the model.
+BOOKKEEPING = ("_runtime", "_per_second", "_time", "_num_tokens", "_entropy")
+
+Location = str | os.PathLike[str]
+
+
+def plot(
+    *runs: Location | Sequence[Location],
+    output: Location | None = None,
+    metric: str | None = None,
+    labels: Sequence[str] | None = None,
+) -> "Figure":
+    """Draw the angle, the rate, the training loss and an evaluation metric, and return the matplotlib figure.
+
+    Args:
+        runs: output folders, checkpoints or `trainer_state.json` files, with or without AutoDrop.
+        output: a PNG, SVG or PDF file to write.
+        metric: the evaluation metric, such as "eval_accuracy" or "accuracy". By default, one that the runs share.
+        labels: a name for each run. By default, its folder's.
+    """
+    return draw_and_save(read_runs(runs), output, metric, labels, warn=True)
+
+
+def read_runs(runs: Sequence[Location | Sequence[Location]]) -> list[Run]:
+    locations = [one for given in runs for one in ([given] if isinstance(given, str | os.PathLike) else given)]
+    if not locations:
+        raise RunError("there is no run to plot.")
+    return [read_run(location) for location in locations]
+
+
+def draw_and_save(
+    runs: list[Run], output: Location | None, metric: str | None, labels: Sequence[str] | None, *, warn: bool
+) -> "Figure":
+    names = _names(runs) if labels is None else [labels] if isinstance(labels, str) else list(labels)
+    if len(names) != len(runs):
+        raise RunError(f"there are {len(runs)} runs and {len(names)} labels.")
+    kind = None if output is None else Path(output).suffix[1:].lower()
+    if kind is not None and kind not in FORMATS:
+        raise RunError(f"cannot write {output}: its name must end in .png, .svg or .pdf.")
+    if not any(run.curves or run.history or run.rates.steps for run in runs):
+        raise RunError(f"{runs[0].source} has nothing logged yet.")
+    for note in (note for run in runs for note in run.notes if warn):
+        warnings.warn(note, stacklevel=3)
+    try:
+        from . import panels
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(f"plots need {error.name}: pip install matplotlib", name=error.name) from error
+
+    figure = panels.draw(runs, names, _choose_metric(runs, metric))
+    if output is not None and kind is not None:
+        picture = io.BytesIO()  # so that a failure leaves an earlier picture whole
+        figure.render(picture, kind)
+        path = Path(os.path.expanduser(output))
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(picture.getvalue())
+        except OSError as error:
+            raise RunError(f"cannot write {output}: {error.strerror or error}.") from error
+    return figure
+
+
+def _choose_metric(runs: list[Run], wanted: str | None) -> str | None:
+    keys = [key for run in runs for key in run.curves if key.startswith("eval")]
+    found = list(dict.fromkeys(key for key in keys if not key.endswith(BOOKKEEPING)))
+    if wanted is None:
+        order = [*USUAL_METRICS, *sorted(found, key=lambda key: key.endswith("loss"))]
+        return min(found, key=lambda key: (-keys.count(key), order.index(key)), default=None)
+    for key in (wanted, f"eval_{wanted}"):
+        if key in keys:
+            return key
+    raise RunError(f"no run has the metric {wanted!r}. They have {', '.join(found) or 'none'}.")
+
+
+def _names(runs: list[Run]) -> list[str]:
+    """The shortest ends of the runs' folders that tell them apart."""
+    folders = [Path(os.path.abspath(run.source)).parent for run in runs]
+    folders = [f.parent if run.source.name == "state.json" else f for run, f in zip(runs, folders, strict=True)]
+    for extra in range(max(len(folder.parts) for folder in folders)):
+        names = ["/".join(f.parts[-1 - extra - bool(NUMBERED.fullmatch(f.name)) :]) for f in folders]
+        if len(set(names)) == len(names):
+            return names
+    return [f"{folder.name}/{run.source.name}" for run, folder in zip(runs, folders, strict=True)]

@@ -1,0 +1,146 @@
+"""Reads one file of any kind that describes a run."""
+
+import json
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from ..run_file import VERSION, VERSION_KEY
+from .run import Curve, Run, RunError
+
+EXPECTED = "a trainer_state.json, an autodrop_run.json or a checkpoint's autodrop/state.json"
+HEAD_BYTES = 4096
+
+
+def read_file(path: Path) -> Run:
+    content = _read_json(path)
+    try:
+        if isinstance(content, list) and content and "angle" in content[0]:
+            return Run(path, int(content[-1]["step"]), history=_history(content))
+        if isinstance(content, dict) and VERSION_KEY in content:
+            return _from_run_file(path, content)
+        if isinstance(content, dict) and "log_history" in content:
+            return _from_log(path, content)
+        if isinstance(content, dict) and {"format_version", "history"} <= content.keys():
+            return _from_checkpoint(path, content)
+    except RunError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        cause = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise RunError(f"{path} is damaged, or is not the record of a run: {cause}.") from error
+    raise RunError(f"{path} is JSON, but not the record of a run. Give {EXPECTED}.")
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            head = file.read(HEAD_BYTES)
+            encoding = json.detect_encoding(head)  # of a file that an editor saved again
+            start = head.decode(encoding, "replace").lstrip()[:1]
+            if not start and len(head) < HEAD_BYTES:
+                raise RunError(f"{path} is empty.")
+            if start not in "{[":  # before gigabytes of weights are read
+                raise RunError(f"{path} is not JSON. Give {EXPECTED}.")
+            text = (head + file.read()).decode(encoding, "replace")
+        return json.loads(text)
+    except OSError as error:
+        raise RunError(f"cannot read {path}: {error.strerror or error}.") from error
+    except RecursionError:
+        raise RunError(f"{path} is nested too deeply to be the record of a run.") from None
+    except json.JSONDecodeError as error:
+        is_cut = error.msg.startswith("Unterminated") or not any(mark in text[error.pos :] for mark in ",}]")
+        problem = "is cut off, or is still being written" if is_cut else f"is not valid JSON ({error.msg})"
+        raise RunError(f"{path} {problem}: line {error.lineno}, column {error.colno}.") from error
+
+
+def _from_run_file(path: Path, content: dict[str, Any]) -> Run:
+    if content[VERSION_KEY] != VERSION:
+        raise RunError(f"{path} has format {content[VERSION_KEY]!r}, and this release reads {VERSION}. Upgrade it.")
+    changes = list(zip(content["rates"]["from_step"], content["rates"]["lr"], strict=True))
+    return Run(
+        path,
+        int(content["steps"]),
+        _optional_count(content["total_steps"]),
+        _curves(content["log_history"]),
+        _history(content["history"]),
+        _settings(content),
+        Curve([int(step) for step, _ in changes], [float(rate) for _, rate in changes]),
+        [{"step": int(miss["step"]), **_gap(miss)} for miss in content["near_misses"]],
+        None if content["gap"] is None else _gap(content["gap"]),
+    )
+
+
+def _from_checkpoint(path: Path, content: dict[str, Any]) -> Run:
+    steps, history = int(content["steps"]), _history(content["history"])
+    peak, warmup_steps = float(max(content["rate"]["peaks"])), int(content["rate"]["warmup_steps"])
+    settings = _settings(content)
+    known = {1: 0.0, warmup_steps + 1: peak}
+    if not (settings["keep_schedule"] or settings["observe"]) and steps >= warmup_steps:
+        known[steps + 1] = max(peak * content["scale"], min(peak, settings["min_lr"]))
+    curves = {"known_rate": Curve(list(known), list(known.values()))}
+    return Run(path, steps, _optional_count(content["plan"].get("total_steps")), curves, history, settings)
+
+
+def _from_log(path: Path, content: dict[str, Any]) -> Run:
+    log = content["log_history"]
+    if not isinstance(log, list):
+        raise TypeError("its log_history is not a list")
+    curves, history = _curves(log), _history_in_log(log)
+    last_steps = [curve.steps[-1] for curve in curves.values()] + [record["step"] for record in history[-1:]]
+    steps = max([int(content.get("global_step", content.get("step", 0))), *last_steps])
+    total_steps = _optional_count(content.get("max_steps"))
+    return Run(path, steps, total_steps, curves, history, is_from_trainer="global_step" in content)
+
+
+def _curves(log: list[dict[str, Any]]) -> dict[str, Curve]:
+    curves: dict[str, Curve] = defaultdict(Curve)
+    for entry in log:
+        for key, value in entry.items():
+            if (key in ("loss", "learning_rate") or key.startswith("eval")) and type(value) in (float, int):
+                curve = curves[key]
+                curve.steps.append(int(entry["step"]))
+                curve.values.append(float(value))
+    return dict(curves)
+
+
+def _history_in_log(log: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Trainer's log has counters in place of events, and no reasons."""
+    entries = [entry for entry in log if "autodrop/lr" in entry or "autodrop/angle" in entry]
+    averaged = [entry.get("autodrop/averaging", 0) for entry in entries]
+    counts: list[Any] = [entry.get("autodrop/drops") for entry in entries]
+    history, drops = [], 0
+    for index, entry in enumerate(entries):
+        event = None
+        if counts[index] is not None:
+            event, drops = "drop" if counts[index] > drops else None, counts[index]
+        if event is None and averaged[index] == 1 and not (index and averaged[index - 1]):
+            # The copy for an early drop also counts as 1, but stays at that.
+            grows = index + 1 == len(entries) or averaged[index + 1] == 2 or (counts[index + 1] or 0) > drops
+            event = "averaging" if grows else None
+        history.append(_record(entry["step"], entry.get("autodrop/angle"), entry.get("autodrop/lr"), event, None))
+    return history
+
+
+def _history(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [_record(r["step"], r["angle"], r["lr"], r["event"], r.get("reason")) for r in records]
+
+
+def _record(step: Any, angle: Any, rate: Any, event: Any, reason: Any) -> dict[str, Any]:
+    return {"step": int(step), "angle": _finite(angle), "lr": _finite(rate), "event": event, "reason": reason}
+
+
+def _settings(content: dict[str, Any]) -> dict[str, Any]:
+    return {**content["config"], **{name: value for name, value in content["plan"].items() if name != "total_steps"}}
+
+
+def _gap(saved: dict[str, Any]) -> dict[str, Any]:
+    return {"degrees": _finite(saved["degrees"]), "text": str(saved["text"])}
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _optional_count(value: Any) -> int | None:
+    return int(value) if value and value > 0 else None
