@@ -2,6 +2,7 @@ import gc
 import logging
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 os.environ.update(HF_HUB_OFFLINE="1", OMP_NUM_THREADS="1", TOKENIZERS_PARALLELISM="false", WANDB_MODE="disabled")
 
@@ -37,6 +38,14 @@ def fresh_accelerate_state():
     GradientState._reset_state()
     os.environ.clear()
     os.environ.update(environment)
+
+
+@pytest.fixture
+def image_example(monkeypatch, tmp_path):
+    """Makes the modules of examples/image_classification importable, as they are to its scripts."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples/image_classification")
+    monkeypatch.setattr("datasets.config.HF_DATASETS_CACHE", tmp_path / "cache")
+    monkeypatch.setattr("datasets.config.SLEEP_TIME_ON_THREADS_SHUTDOWN", 0, raising=False)  # after each stream
 
 
 @pytest.fixture

@@ -6,22 +6,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-import datasets
 import numpy as np
 import pytest
 import torch
-from example_data import EXAMPLE, ROOT, write_image_folder, write_parquet
+from example_data import ROOT, write_image_folder, write_parquet
 from PIL import Image
 from safetensors.torch import load_file
 
 SCRIPTS = ["train", "train_accelerate"]
+pytestmark = pytest.mark.usefixtures("image_example")
 CIFAR10 = Path(os.environ.get("CIFAR10_DIR", "no such folder"))
-
-
-@pytest.fixture(autouse=True)
-def example_on_path(monkeypatch, tmp_path):
-    monkeypatch.syspath_prepend(EXAMPLE)
-    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
 
 
 @pytest.fixture
@@ -139,10 +133,10 @@ def test_unreadable_image_is_named(tmp_path, run, data, script):
         run(script, tmp_path / "data")
 
 
-def test_deep_grey_and_transparent_pixels_keep_their_look(data):
+def test_deep_grey_and_transparent_pixels_keep_their_look():
     def first_pixel(image, **options):
         image.save(file := io.BytesIO(), "png", **options)
-        return data.decode({"path": None, "bytes": file.getvalue()}, 0).getpixel((0, 0))
+        return importlib.import_module("images").decode({"path": None, "bytes": file.getvalue()}, 0).getpixel((0, 0))
 
     assert first_pixel(Image.fromarray(np.full((2, 2), 100 * 257, np.uint16))) == (100, 100, 100)
     assert first_pixel(Image.new("RGBA", (2, 2), (9, 9, 9, 0))) == (255, 255, 255)

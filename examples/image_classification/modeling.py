@@ -1,20 +1,28 @@
-"""A small ResNet for small images: a 3×3 stem, no max-pool, and three stages."""
+"""ResNets for small images: a 3×3 stem and no max-pool.
+
+A saved model carries a copy of this file, so it imports nothing from beside it.
+"""
 
 from typing import Any
 
 import torch
-from arguments import ModelArguments
 from torch import Tensor, nn
 from transformers import PretrainedConfig, PreTrainedModel
 from transformers.modeling_outputs import ImageClassifierOutput
+
+WIDE_STEM_CHANNELS = 16
 
 
 class SmallResNetConfig(PretrainedConfig):
     model_type = "small_resnet"
 
-    def __init__(self, width: int = 16, blocks: int = 1, **kwargs: Any) -> None:
+    def __init__(
+        self, width: int = 16, blocks: int | list[int] = 1, wide: bool = False, stem_stride: int = 1, **kwargs: Any
+    ) -> None:
         self.width = width
-        self.blocks = blocks
+        self.blocks = [blocks] * 3 if isinstance(blocks, int) else blocks
+        self.wide = wide
+        self.stem_stride = stem_stride
         super().__init__(**kwargs)
 
 
@@ -42,21 +50,40 @@ class ResidualBlock(nn.Module):
         return (self.second(self.first(features).relu()) + self.shortcut(features)).relu()
 
 
+class WideBlock(nn.Module):
+    """The pre-activation block of Zagoruyko and Komodakis (2016), with biases and the stride on the second layer."""
+
+    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
+        super().__init__()
+        self.first = nn.Sequential(BatchNorm(inputs), nn.ReLU(), nn.Conv2d(inputs, outputs, 3, 1, 1))
+        self.second = nn.Sequential(BatchNorm(outputs), nn.ReLU(), nn.Conv2d(outputs, outputs, 3, stride, 1))
+        self.shortcut = nn.Identity() if (inputs, stride) == (outputs, 1) else nn.Conv2d(inputs, outputs, 1, stride)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.second(self.first(features)) + self.shortcut(features)
+
+
 class SmallResNet(PreTrainedModel):
     config_class = SmallResNetConfig
     main_input_name = "pixel_values"
-    _no_split_modules = ["ResidualBlock"]  # noqa: RUF012
 
     def __init__(self, config: SmallResNetConfig) -> None:
         super().__init__(config)
-        channels = config.width
-        self.stem = convolution(3, channels, 3)
+        block_class = WideBlock if config.wide else ResidualBlock
+        self._no_split_modules = [block_class.__name__]
+        channels, stride = WIDE_STEM_CHANNELS if config.wide else config.width, config.stem_stride
+        kernel = max(3, stride + 1)  # leaves no gaps between its windows
+        if config.wide:
+            self.stem = nn.Sequential(nn.Conv2d(3, channels, kernel, stride, kernel // 2))
+        else:
+            self.stem = convolution(3, channels, kernel, stride).append(nn.ReLU())
         self.blocks = nn.Sequential()
-        for stage in range(3):
-            for block in range(config.blocks):
+        for stage, blocks in enumerate(config.blocks):
+            for block in range(blocks):
                 outputs = config.width * 2**stage
-                self.blocks.append(ResidualBlock(channels, outputs, stride=2 if stage and not block else 1))
+                self.blocks.append(block_class(channels, outputs, stride=2 if stage and not block else 1))
                 channels = outputs
+        self.last = nn.Sequential(BatchNorm(channels), nn.ReLU()) if config.wide else nn.Identity()
         self.classifier = nn.Linear(channels, config.num_labels)
         self.post_init()
 
@@ -66,18 +93,12 @@ class SmallResNet(PreTrainedModel):
     def _init_weights(self, module: nn.Module) -> None:
         if isinstance(module, nn.Conv2d):
             nn.init.kaiming_normal_(module.weight, mode="fan_out", nonlinearity="relu")
+            if module.bias is not None:
+                nn.init.zeros_(module.bias)
 
     def forward(self, pixel_values: Tensor, labels: Tensor | None = None) -> ImageClassifierOutput:
         # DeepSpeed casts the weights but not the inputs. Convolutions are faster with channels last.
         images = pixel_values.to(self.stem[0].weight.dtype, memory_format=torch.channels_last)
-        logits = self.classifier(self.blocks(self.stem(images).relu()).mean((2, 3)))
+        logits = self.classifier(self.last(self.blocks(self.stem(images))).mean((2, 3)))
         loss = None if labels is None else nn.functional.cross_entropy(logits.float(), labels)
         return ImageClassifierOutput(loss=loss, logits=logits)
-
-
-def build_model(args: ModelArguments, class_names: list[str]) -> SmallResNet:
-    id2label = dict(enumerate(class_names))
-    label2id = {name: index for index, name in id2label.items()}
-    if args.model_name_or_path is not None:
-        return SmallResNet.from_pretrained(args.model_name_or_path, id2label=id2label, label2id=label2id)
-    return SmallResNet(SmallResNetConfig(args.width, args.blocks, id2label=id2label, label2id=label2id))

@@ -1,14 +1,18 @@
-"""Train a small ResNet with Trainer and AutoDrop. See docs/examples.md."""
+"""Train a ResNet with Trainer and AutoDrop. See docs/examples.md."""
 
-import sys
+from pathlib import Path
 from typing import Any
 
-from arguments import parse_arguments
-from data import DataError, Images, load_metric, load_splits
-from modeling import build_model
+from arguments import parse_arguments, parts_of_a_step
+from batches import uneven_shares
+from data import load_for
+from failures import exit_on_known_errors
+from images import Seeded
+from metrics import load_metric, score
+from models import build_model
+from publishing import save_companions
+from recipe_trainer import RecipeTrainer
 from transformers import (
-    EvalPrediction,
-    Trainer,
     TrainerCallback,
     TrainerControl,
     TrainerState,
@@ -21,7 +25,7 @@ from autodrop import AutoDrop
 
 
 class NewAugmentationEachEpoch(TrainerCallback):
-    def __init__(self, images: Images) -> None:
+    def __init__(self, images: Seeded) -> None:
         self.images = images
 
     def on_epoch_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
@@ -31,40 +35,44 @@ class NewAugmentationEachEpoch(TrainerCallback):
 def main() -> None:
     data_args, model_args, autodrop_config, args = parse_arguments()
     set_seed(args.seed)
+    shares = uneven_shares(model_args.global_batch_size, parts_of_a_step(args, spans_local_gpus=True))
     with args.main_process_first(desc="loading the data"):
-        splits = load_splits(data_args, args.seed)
+        splits = load_for(data_args, args, shares)
         metric = load_metric()
-
-    def compute_metrics(prediction: EvalPrediction) -> dict[str, float]:
-        return metric.compute(predictions=prediction.predictions.argmax(-1), references=prediction.label_ids)
 
     callbacks: list[TrainerCallback] = [NewAugmentationEachEpoch(splits.train)]
     if model_args.use_autodrop:
         callbacks.append(AutoDrop(autodrop_config))
-    trainer = Trainer(
-        build_model(model_args, splits.class_names),
-        args,
+    trainer = RecipeTrainer(
+        data_args,
+        model_args,
+        autodrop_config.factor,
+        shares,
+        model=build_model(model_args, splits.class_names),
+        args=args,
         data_collator=default_data_collator,
         train_dataset=splits.train,
         eval_dataset=splits.eval,
-        compute_metrics=compute_metrics,
+        compute_metrics=lambda prediction: score(metric, prediction.predictions, prediction.label_ids),
         callbacks=callbacks,
     )
 
+    if args.should_save and (args.do_train or args.push_to_hub):
+        save_companions(Path(args.output_dir), trainer.model.config, data_args)
     if args.do_train:
         result = trainer.train(resume_from_checkpoint=args.resume_from_checkpoint)
-        trainer.save_model()
         trainer.save_state()
+        trainer.save_model()
         trainer.log_metrics("train", result.metrics)
         trainer.save_metrics("train", result.metrics)
     if args.do_eval:
         metrics = trainer.evaluate()
         trainer.log_metrics("eval", metrics)
         trainer.save_metrics("eval", metrics)
+    if args.push_to_hub:
+        trainer.push_to_hub(revision=args.hub_revision)
 
 
 if __name__ == "__main__":
-    try:
+    with exit_on_known_errors():
         main()
-    except DataError as error:
-        sys.exit(f"error: {error}")

@@ -1,4 +1,4 @@
-"""Train a small ResNet in a loop of your own, with Accelerate and AutoDropController. See docs/examples.md."""
+"""Train a ResNet in a loop of your own, with Accelerate and AutoDropController. See docs/examples.md."""
 
 import json
 import math
@@ -10,12 +10,18 @@ from typing import Any
 
 import torch
 from accelerate import Accelerator, DataLoaderConfiguration
-from arguments import command_line, parse_arguments
-from data import DataError, load_metric, load_splits
-from modeling import build_model
+from arguments import ModelArguments, command_line, parse_arguments, parts_of_a_step
+from batches import FillingSampler, uneven_shares
+from data import load_for
+from failures import exit_on_known_errors
+from images import Images
+from metrics import load_metric, score
+from models import build_model
+from optimization import optimizer_class_and_options, step_schedule
+from publishing import open_repo, save_companions, upload, write_card
 from torch.utils.data import DataLoader, RandomSampler
 from tqdm.auto import tqdm
-from transformers import Trainer, TrainingArguments, default_data_collator, get_scheduler, set_seed
+from transformers import TrainingArguments, default_data_collator, get_scheduler, set_seed
 
 from autodrop import AutoDropController
 
@@ -25,6 +31,7 @@ HONOURED_FLAGS = """
     num_train_epochs max_steps optim optim_args learning_rate weight_decay adam_beta1 adam_beta2 adam_epsilon
     max_grad_norm lr_scheduler_type lr_scheduler_kwargs warmup_steps warmup_ratio
     logging_strategy logging_steps eval_strategy eval_steps save_strategy save_steps save_total_limit
+    push_to_hub hub_model_id hub_token hub_private_repo hub_revision
 """
 LOOP_STATE = "loop_state.json"
 
@@ -40,8 +47,12 @@ def ignored_flags() -> list[str]:
     return sorted((given & {option.name for option in fields(TrainingArguments)}) - set(HONOURED_FLAGS.split()))
 
 
-def build_optimizer(model: torch.nn.Module, args: TrainingArguments) -> torch.optim.Optimizer:
-    optimizer_class, options = Trainer.get_optimizer_cls_and_kwargs(args, model)
+def build_optimizer(
+    model: torch.nn.Module, model_args: ModelArguments, args: TrainingArguments
+) -> torch.optim.Optimizer:
+    optimizer_class, options = optimizer_class_and_options(model_args, args, model)
+    if model_args.decay_all_parameters:
+        return optimizer_class([{"params": list(model.parameters()), "weight_decay": args.weight_decay}], **options)
     # As Trainer does: no decay on biases and on the scales of normalization layers.
     decayed = [parameter for parameter in model.parameters() if parameter.ndim > 1]
     others = [parameter for parameter in model.parameters() if parameter.ndim <= 1]
@@ -63,7 +74,7 @@ def evaluate_model(accelerator: Accelerator, model: torch.nn.Module, loader: Dat
     gathered = [accelerator.gather_for_metrics((model(**batch).logits.float(), batch["labels"])) for batch in loader]
     model.train()
     logits, labels = (torch.cat(parts).cpu() for parts in zip(*gathered, strict=True))
-    scores = load_metric().compute(predictions=logits.argmax(-1), references=labels)
+    scores = score(load_metric(), logits.numpy(), labels.numpy())
     scores["loss"] = torch.nn.functional.cross_entropy(logits, labels).item()
     return {f"eval_{name}": value for name, value in scores.items()}
 
@@ -80,7 +91,7 @@ def save_checkpoint(accelerator: Accelerator, args: TrainingArguments, state: Lo
 
 
 def main() -> None:
-    data_args, model_args, autodrop_config, args = parse_arguments()
+    data_args, model_args, autodrop_config, args = parse_arguments(spans_local_gpus=False)
     accelerator = Accelerator(
         cpu=args.use_cpu,
         mixed_precision="bf16" if args.bf16 else "fp16" if args.fp16 else None,
@@ -93,17 +104,25 @@ def main() -> None:
     accelerator.init_trackers("runs")
     if ignored := ignored_flags():
         accelerator.print(f"warning: only train.py acts on --{', --'.join(ignored)}", file=sys.stderr)
+    # DeepSpeed clips by its own config, and not in `clip_grad_norm_`.
+    deepspeed_config = getattr(accelerator.state.deepspeed_plugin, "deepspeed_config", {})
+    if deepspeed_config and (model_args.recipe or deepspeed_config.get("gradient_clipping", "auto") == "auto"):
+        deepspeed_config["gradient_clipping"] = args.max_grad_norm
+    repo_id = open_repo(args) if args.push_to_hub and accelerator.is_main_process else None
 
     set_seed(args.seed)
+    shares = uneven_shares(model_args.global_batch_size, parts_of_a_step(args, spans_local_gpus=False))
     with accelerator.main_process_first():
-        splits = load_splits(data_args, args.seed)
+        splits = load_for(data_args, args, shares)
     loading: dict[str, Any] = {"collate_fn": default_data_collator, "num_workers": args.dataloader_num_workers}
-    sampler = RandomSampler(splits.train)
+    sampler = None
+    if isinstance(splits.train, Images):
+        sampler = RandomSampler(splits.train) if shares is None else FillingSampler(splits.train, shares)
     train_loader = DataLoader(splits.train, args.per_device_train_batch_size, sampler=sampler, **loading)
     eval_loader = DataLoader(splits.eval, args.per_device_eval_batch_size, **loading)
     model = build_model(model_args, splits.class_names).train()
     model, optimizer, train_loader, eval_loader = accelerator.prepare(
-        model, build_optimizer(model, args), train_loader, eval_loader
+        model, build_optimizer(model, model_args, args), train_loader, eval_loader
     )
 
     steps_per_epoch = math.ceil(len(train_loader) / args.gradient_accumulation_steps)
@@ -111,9 +130,13 @@ def main() -> None:
     warmup_steps = args.get_warmup_steps(total_steps)
     scheduler = controller = None
     if not model_args.use_autodrop or autodrop_config.keep_schedule or autodrop_config.observe:
-        scheduler = get_scheduler(
-            args.lr_scheduler_type, optimizer, warmup_steps, total_steps, args.lr_scheduler_kwargs
-        )
+        if model_args.drop_epochs:
+            drop_steps = [epoch * steps_per_epoch for epoch in model_args.drop_epochs]
+            scheduler = step_schedule(optimizer, drop_steps, autodrop_config.factor, warmup_steps)
+        else:
+            scheduler = get_scheduler(
+                args.lr_scheduler_type, optimizer, warmup_steps, total_steps, args.lr_scheduler_kwargs
+            )
         accelerator.register_for_checkpointing(scheduler)
     if model_args.use_autodrop:
         controller = AutoDropController(
@@ -138,9 +161,12 @@ def main() -> None:
     def log(values: dict[str, float]) -> None:
         state.log_history.append({**values, "step": state.step})
         accelerator.log(values, step=state.step)
+        if controller:
+            controller.log(values)  # for `autodrop plot`
         if accelerator.is_main_process:
             bar.write(str(state.log_history[-1]))
 
+    loss_sum, loss_count = 0.0, 0
     while args.do_train and state.step < total_steps:
         epoch, steps_done = divmod(state.step, steps_per_epoch)
         splits.train.set_epoch(epoch)
@@ -160,13 +186,15 @@ def main() -> None:
                 if controller:
                     controller.step()
                 optimizer.zero_grad()
+            loss_sum, loss_count = loss_sum + loss.detach().float(), loss_count + 1
             if not accelerator.sync_gradients:
                 continue
 
             state.step += 1
             bar.update()
             if is_due("logging", args, state.step, steps_per_epoch, total_steps):
-                log({"loss": accelerator.reduce(loss.detach(), "mean").item(), "learning_rate": rate})
+                log({"loss": accelerator.reduce(loss_sum / loss_count, "mean").item(), "learning_rate": rate})
+                loss_sum, loss_count = 0.0, 0
             if is_due("eval", args, state.step, steps_per_epoch, total_steps):
                 log(evaluate_model(accelerator, model, eval_loader))
             if is_due("save", args, state.step, steps_per_epoch, total_steps):
@@ -177,24 +205,30 @@ def main() -> None:
 
     output = Path(args.output_dir)
     output.mkdir(parents=True, exist_ok=True)
-    if args.do_train:
+    config = accelerator.unwrap_model(model).config
+    if args.do_train or args.push_to_hub:
         weights = accelerator.get_state_dict(model)
         if accelerator.is_main_process:
-            accelerator.unwrap_model(model).config.save_pretrained(output)
+            config.save_pretrained(output)
+            save_companions(output, config, data_args)
             accelerator.save(weights, output / "model.safetensors", safe_serialization=True)
-            (output / LOOP_STATE).write_text(json.dumps(vars(state)))
-            if controller:
-                (output / "autodrop_history.json").write_text(json.dumps(controller.history))
+    if args.do_train and accelerator.is_main_process:
+        (output / LOOP_STATE).write_text(json.dumps(vars(state)))
+        if controller:
+            (output / "autodrop_history.json").write_text(json.dumps(controller.history))
     if args.do_eval:
         metrics = evaluate_model(accelerator, model, eval_loader)
         log(metrics)
         if accelerator.is_main_process:
             (output / "eval_results.json").write_text(json.dumps(metrics, indent=4))
+    if controller:
+        controller.close()
     accelerator.end_training()
+    if repo_id is not None:
+        write_card(output, repo_id, config, data_args, args, state.log_history)
+        upload(repo_id, args)
 
 
 if __name__ == "__main__":
-    try:
+    with exit_on_known_errors():
         main()
-    except DataError as error:
-        sys.exit(f"error: {error}")

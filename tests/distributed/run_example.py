@@ -1,4 +1,4 @@
-"""Runs an example under `accelerate launch`, with its back end forced onto the CPU, and notes what was sharded."""
+"""Runs an example under `accelerate launch`, with its back end forced onto the CPU, and notes what each rank held."""
 
 import os
 import runpy
@@ -7,6 +7,7 @@ from functools import wraps
 from pathlib import Path
 
 import cpu_patches
+import torch
 from accelerate import Accelerator, PartialState
 
 from autodrop import AutoDropController
@@ -21,7 +22,7 @@ if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true":
     init = Accelerator.__init__
     Accelerator.__init__ = wraps(init)(lambda accelerator, **options: init(accelerator, **{**options, "cpu": False}))
 state = PartialState(cpu=True)
-step = AutoDropController.step
+step, cross_entropy = AutoDropController.step, torch.nn.functional.cross_entropy
 
 
 def step_and_tell(controller):
@@ -31,7 +32,15 @@ def step_and_tell(controller):
         Path(f"rank-{state.process_index}-of-{state.num_processes}").write_text(str(held))
 
 
+def loss_and_tell(logits, labels, **options):
+    if logits.requires_grad:
+        with Path(f"labels-{state.process_index}").open("a") as file:
+            print(labels.tolist(), file=file)
+    return cross_entropy(logits, labels, **options)
+
+
 AutoDropController.step = step_and_tell
+torch.nn.functional.cross_entropy = loss_and_tell
 sys.argv = sys.argv[1:]
 sys.path.insert(0, str(Path(sys.argv[0]).parent))
 runpy.run_path(sys.argv[0], run_name="__main__")

@@ -7,7 +7,6 @@ num_processes: 2
 use_cpu: false
 deepspeed_config:
   zero_stage: 3
-  gradient_clipping: 1.0
   offload_optimizer_device: none
   offload_param_device: none
   zero3_init_flag: false
