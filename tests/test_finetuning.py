@@ -1,0 +1,39 @@
+"""The two fine-tuning examples, on tiny models of the same kinds."""
+
+import json
+import sys
+
+import pytest
+import torch
+from example_data import picture, write_image_model, write_language_model, write_parquet, write_text
+from safetensors.torch import load_file
+from transformers import pipeline
+
+from autodrop import summarize
+from examples import finetune_image, lora_sft
+
+pytestmark = pytest.mark.usefixtures("image_example")
+
+
+def run(example, model, data, flags, folder, monkeypatch):
+    paths = f"--model_name_or_path {model} --dataset_name {data} --output_dir {folder}"
+    monkeypatch.setattr(sys, "argv", f"example {paths} --use_cpu --report_to none --max_steps 30 {flags}".split())
+    example.main()
+    assert summarize(folder)["decisions"][-1]["event"] == "drop"
+    return json.loads((folder / "eval_results.json").read_text())
+
+
+def test_image_model_gets_a_new_head_and_learns(tmp_path, monkeypatch):
+    model, data = write_image_model(tmp_path / "model"), write_parquet(tmp_path / "data")
+    scores = run(finetune_image, model, data, "--learning_rate 1e-2 --image_size 28", tmp_path / "out", monkeypatch)
+    assert scores["eval_accuracy"] == 1
+    classify = pipeline("image-classification", model=str(tmp_path / "out"))
+    assert [classify(picture(label, 99))[0]["label"] for label in (0, 1)] == ["dark", "light"]
+
+
+def test_lora_lowers_the_loss_and_saves_its_adapter(tmp_path, monkeypatch):
+    model, data = write_language_model(tmp_path / "model"), write_text(tmp_path / "data")
+    scores = run(lora_sft, model, data, "--learning_rate 2e-2", tmp_path / "out", monkeypatch)
+    assert scores["eval_loss"] < scores["eval_loss_before"] - 0.02
+    adapter = load_file(tmp_path / "out/adapter_model.safetensors")
+    assert all("lora" in name and torch.any(weights != 0) for name, weights in adapter.items())
