@@ -185,6 +185,15 @@ def test_a_running_job_is_shown_and_not_the_earlier_run_in_its_folder(tmp_path, 
     assert len(seen[1].axes[2].lines[0].get_xdata()) == 24
 
 
+def test_the_last_log_lines_and_the_ramp_are_shown_when_trainer_saved_nothing(tmp_path, capsys):
+    trainer = make_trainer(tmp_path, [AutoDrop], eval_strategy="steps", eval_steps=10)
+    trainer.train()
+    losses = [list(panel.lines[0].get_ydata()) for panel in plot(tmp_path).axes[2:]]
+    assert losses == [logged(trainer, "loss"), logged(trainer, "eval_loss")]
+    main(["show", str(tmp_path)])
+    assert "rate 0.05 on a ramp to 0 at the last step" in capsys.readouterr().out
+
+
 def test_a_later_run_without_autodrop_is_not_taken_for_the_earlier_one(tmp_path):
     train(tmp_path, save_strategy="no")
     train(tmp_path, None, save_strategy="no")

@@ -87,10 +87,11 @@ def write_card(
 
 def autodrop_section(summary: dict[str, Any]) -> list[str]:
     decisions = [(d["step"], d["event"], f"{d['lr']:.4g}", d["reason"] or "") for d in summary["decisions"]]
+    ramp = "" if summary["ramp_start"] is None else f" From step {summary['ramp_start']}, the rate fell on a ramp."
     gap = f" At the end, {plain(summary['gap']['text'])}." if summary["gap"] else ""
     return [
         "## AutoDrop",
-        "AutoDrop watches the angle between successive moves of the weights, and lowers the rate when it saturates.",
+        f"AutoDrop lowers the rate when the angle between successive moves of the weights saturates.{ramp}",
         table(["setting", "value"], list((summary["settings"] or {}).items())),
         table(["step", "decision", "next rate", "reason"], decisions) if decisions else f"It took no decision.{gap}",
     ]

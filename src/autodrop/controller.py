@@ -282,7 +282,7 @@ class AutoDropController:
 
     def _detach(self) -> None:
         self._seat.leave()
-        self._journal.flush()
+        self._journal.close()
         self._counter.close()
         self._rate.detach()
         for hook in self._hooks:

@@ -19,7 +19,7 @@ from .run_file import SUFFIX, VERSION, VERSION_KEY
 SHARE_OF_TIME = 1e-3
 ALLOWANCE_SECONDS = 0.02
 
-_behind: dict[Path, "Journal"] = {}  # for each file, the latest journal with news that the file lacks
+_keepers: dict[Path, "Journal"] = {}  # of each file: the open journal whose run took the latest step
 
 
 class Journal:
@@ -38,13 +38,12 @@ class Journal:
         self._file_name = name + SUFFIX
         self._path = Path(folder, self._file_name).absolute() if writes and folder is not None else None
         self._config, self._total_steps, self._log, self._writes = config, run.total_steps, log, writes
-        self._entries_written = -1
         self._next_write = 0.0
 
     def follow(self, progress: Progress, policy: Policy) -> None:
         """Begin anew, at the step where `progress` stands."""
-        if self._path is not None and _behind.get(self._path) is self:
-            del _behind[self._path]
+        self._let_go()
+        self._written: tuple[int, int] | None = None  # the entries and steps in the file
         self._progress, self._policy = progress, policy
         self._rates: dict[str, list[Any]] = {"from_step": [], "lr": []}
         self._near_misses: list[dict[str, Any]] = []
@@ -85,20 +84,24 @@ class Journal:
         """Bring the file up to date if there is news and time for it, and at the last step in any case."""
         if self._path is None:
             return
-        _behind[self._path] = self
-        has_news = self._entries() != self._entries_written
+        _keepers[self._path] = self
+        has_news = self._written is None or self._written[0] != self._entries()
         if self._progress.steps == self._total_steps or (has_news and time.monotonic() >= self._next_write):
             self.flush()
 
     def flush(self) -> None:
-        if self._path is None or _behind.get(self._path) is not self:
+        now = self._entries(), self._progress.steps
+        if self._path is None or _keepers.get(self._path) is not self or now == self._written:
             return
-        del _behind[self._path]
         start = time.monotonic()
         self._write(self._path)
-        self._entries_written = self._entries()
+        self._written = now
         saved_up = start - ALLOWANCE_SECONDS / SHARE_OF_TIME
         self._next_write = max(self._next_write, saved_up) + (time.monotonic() - start) / SHARE_OF_TIME
+
+    def close(self) -> None:
+        self.flush()
+        self._let_go()
 
     def save(self, checkpoint_dir: Path) -> None:
         if self._writes:
@@ -125,6 +128,10 @@ class Journal:
         self._rates = {"from_step": [step for step, _ in rates], "lr": [rate for _, rate in rates]}
         self._near_misses, self._values = misses, values
 
+    def _let_go(self) -> None:
+        if self._path is not None and _keepers.get(self._path) is self:
+            del _keepers[self._path]
+
     def _logged(self) -> list[dict[str, Any]]:
         return self._values if self.trainer_log is None else self.trainer_log
 
@@ -139,6 +146,7 @@ class Journal:
             "plan": self._policy.plan(),
             "steps": self._progress.steps,
             "total_steps": self._total_steps,
+            "ramp_start": self._policy.state.ramp_start,
             "history": self._progress.history,
             "rates": self._rates,
             "near_misses": self._near_misses,
@@ -167,6 +175,6 @@ def _number(value: Any) -> float | None:
 
 @atexit.register
 def _flush_all() -> None:
-    for path, journal in list(_behind.items()):
+    for path, journal in list(_keepers.items()):
         if path.parent.is_dir():
             journal.flush()

@@ -112,6 +112,7 @@ def _join(logged: Run, details: Run) -> Run:
         curves={**details.curves, **logged.curves} if is_level else logged.curves,
         history=history + logged.history[len(history) :],
         settings=details.settings,
+        ramp_start=details.ramp_start,
         rates=details.rates if is_level or details.steps >= logged.steps else logged.rates,
         near_misses=[miss for miss in details.near_misses if miss["step"] <= logged.steps],
         gap=details.gap if is_level else None,

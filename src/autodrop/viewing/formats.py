@@ -68,6 +68,7 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> Run:
         Curve([int(step) for step, _ in changes], [float(rate) for _, rate in changes]),
         [{"step": int(miss["step"]), **_gap(miss)} for miss in content["near_misses"]],
         None if content["gap"] is None else _gap(content["gap"]),
+        content["ramp_start"],
     )
 
 
@@ -79,7 +80,8 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> Run:
     if not (settings["keep_schedule"] or settings["observe"]) and steps >= warmup_steps:
         known[steps + 1] = max(peak * content["scale"], min(peak, settings["min_lr"]))
     curves = {"known_rate": Curve(list(known), list(known.values()))}
-    return Run(path, steps, _optional_count(content["plan"].get("total_steps")), curves, history, settings)
+    total_steps, ramp_start = _optional_count(content["plan"].get("total_steps")), content["policy"]["ramp_start"]
+    return Run(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
 
 
 def _from_log(path: Path, content: dict[str, Any]) -> Run:

@@ -28,6 +28,7 @@ class Run:
     rates: Curve = field(default_factory=Curve)  # each rate holds from its step until the next one's
     near_misses: list[dict[str, Any]] = field(default_factory=list)
     gap: dict[str, Any] | None = None
+    ramp_start: int | None = None
     is_from_trainer: bool = False  # whose log has an entry for each measurement
     notes: list[str] = field(default_factory=list)
 

@@ -32,6 +32,7 @@ def describe(run: Run, *, with_rates: bool) -> dict[str, Any]:
         "settings": run.settings,
         "measurements": len(run.history),
         "decisions": [{**record, "lr_before": rate} for record, rate in zip(events, before, strict=True)],
+        "ramp_start": run.ramp_start if run.ramp_start in event_steps else None,
         "near_misses": run.near_misses,
         "gap": _latest_gap(run),
         "rates_recorded_from": first_recorded_step(run),
@@ -76,7 +77,7 @@ def as_text(summary: dict[str, Any]) -> str:
 
 def _timeline(summary: dict[str, Any]) -> list[str]:
     decisions, gap = summary["decisions"], summary["gap"]
-    rows = [(decision["step"], decision["event"], _explain(decision)) for decision in decisions]
+    rows = [(decision["step"], decision["event"], _explain(decision, summary)) for decision in decisions]
     rows += [(miss["step"], "closest", _with_degrees(miss)) for miss in summary["near_misses"]]
     rows.sort(key=lambda row: row[0])
     if gap is not None and (not rows or rows[-1][2] != _with_degrees(gap)):
@@ -88,10 +89,13 @@ def _timeline(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _explain(decision: dict[str, Any]) -> str:
+def _explain(decision: dict[str, Any], summary: dict[str, Any]) -> str:
     text = decision["reason"] or ("" if decision["angle"] is None else f"the angle was {decision['angle']:.2f}°")
     if decision["event"] != "drop" or None in (decision["lr_before"], decision["lr"]):
         return str(text)
+    if decision["step"] == summary["ramp_start"]:
+        floor = summary["settings"].get("min_lr") or 0
+        return f"{text}; rate {decision['lr_before']:.4g} on a ramp to {floor:.4g} at the last step"
     return f"{text}; rate {decision['lr_before']:.4g} to {decision['lr']:.4g} at the next step"
 
 
