@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 import torchvision
-from example_data import picture, write_imagenet, write_parquet
+from example_data import picture, write_image_folder, write_imagenet, write_parquet
 from safetensors.torch import load_file
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torchvision import transforms
@@ -123,10 +123,11 @@ def test_step_baseline_drops_after_whole_epochs_also_when_resumed(tmp_path, run,
     assert said() == []
 
 
-def test_any_flag_overrides_a_recipe(parse, tmp_path):
+def test_any_flag_overrides_a_recipe(parse, tmp_path, capsys):
     recipe = "--recipe imagenet-resnet18"
     data_args, _, _, args = parse(f"{recipe} --dataset_name {tmp_path} --per_device_train_batch 4 --eval_steps 7")
     assert (data_args.streaming, args.train_batch_size, args.eval_strategy, args.eval_steps) == (False, 4, "steps", 7)
+    assert "the global batch is 4, and that of imagenet-resnet18 is 128" in capsys.readouterr().err
     assert parse(recipe)[0].streaming
     assert parse(f"{recipe} --gradient_accumulation_steps 4")[3].train_batch_size == 32
     assert not parse(f"{recipe} --do_eval false")[3].do_eval
@@ -149,6 +150,15 @@ def test_any_flag_overrides_a_recipe(parse, tmp_path):
 def test_flags_that_contradict_each_other_are_refused(parse, flags, cause):
     with pytest.raises(SystemExit, match=cause):
         parse(flags)
+
+
+def test_imagenet_is_read_from_its_usual_folders(tmp_path, run):
+    for split in ("train", "val"):
+        write_image_folder(tmp_path / "data" / split)
+    run("train", f"--recipe imagenet-resnet18 --dataset_name {tmp_path}/data --streaming --num_train_epochs 1")
+    scores = json.loads((tmp_path / "out/eval_results.json").read_text())
+    assert scores["eval_runtime"] * scores["eval_samples_per_second"] == pytest.approx(28, abs=0.5)
+    assert json.loads((tmp_path / "out/preprocessor_config.json").read_text())["size"] == {"shortest_edge": 256}
 
 
 def test_accumulation_does_not_scale_the_stock_resnets_loss(tmp_path, run):

@@ -117,6 +117,15 @@ def parts_of_a_step(args: TrainingArguments, *, spans_local_gpus: bool) -> int:
     return args.world_size * args.gradient_accumulation_steps * (max(1, args.n_gpu) if spans_local_gpus else 1)
 
 
+def warn_if_not_the_recipes(recipe: str | None, global_batch_size: int) -> None:
+    if recipe is not None and global_batch_size != (usual := RECIPES[recipe]["global_batch_size"]):
+        print(
+            f"warning: the global batch is {global_batch_size}, and that of {recipe} is {usual}. "
+            "To save memory and keep it, give --gradient_accumulation_steps alone.",
+            file=sys.stderr,
+        )
+
+
 def parse_arguments(
     *, spans_local_gpus: bool = True
 ) -> tuple[DataArguments, ModelArguments, AutoDropConfig, TrainingArguments]:
@@ -134,9 +143,10 @@ def parse_arguments(
             raise ValueError("AutoDrop would replace --drop_epochs. Add --schedule step, or --keep_schedule.")
         if model_args.drop_epochs and config.factor is None:
             raise ValueError("--drop_epochs needs --factor.")
-        if model_args.global_batch_size is None:
-            return parsed
         size, parts = model_args.global_batch_size, parts_of_a_step(args, spans_local_gpus=spans_local_gpus)
+        if size is None:
+            warn_if_not_the_recipes(model_args.recipe, args.per_device_train_batch_size * parts)
+            return parsed
         require("global_batch_size", size, size >= parts, f"at least {parts}, the devices times the accumulation steps")
         # Parsed anew, since TrainingArguments hands the batch size to DeepSpeed as it is built.
         parser.set_defaults(per_device_train_batch_size=math.ceil(size / parts))
