@@ -13,6 +13,8 @@ from example_data import ROOT, write_image_folder, write_parquet
 from PIL import Image
 from safetensors.torch import load_file
 
+from autodrop import plot, summarize
+
 SCRIPTS = ["train", "train_accelerate"]
 pytestmark = pytest.mark.usefixtures("image_example")
 CIFAR10 = Path(os.environ.get("CIFAR10_DIR", "no such folder"))
@@ -68,6 +70,15 @@ def test_baseline_is_linear_decay(tmp_path, run, script, log, said):
     history = json.loads((tmp_path / "out" / log).read_text())["log_history"]
     assert [e["learning_rate"] for e in history if "loss" in e] == pytest.approx([0.001 * n for n in range(30, 0, -1)])
     assert said() == []
+
+
+def test_own_loop_is_shown_and_not_confused_with_an_earlier_run_in_its_folder(tmp_path, run):
+    folder, places = write_parquet(tmp_path / "data"), [tmp_path / "out", tmp_path / "out/loop_state.json"]
+    run("train_accelerate", folder, "--logging_steps 5")
+    assert [summarize(place)["decisions"][-1]["event"] for place in places] == ["drop"] * 2
+    assert [len(panel.lines[0].get_xdata()) for panel in plot(places[0]).axes[2:]] == [6, 1]
+    run("train_accelerate", folder, "--logging_steps 5 --use_autodrop false")
+    assert [summarize(place)["uses_autodrop"] for place in places] == [False] * 2
 
 
 def test_own_loop_names_the_flags_that_it_ignores(tmp_path, run, capsys):

@@ -107,7 +107,7 @@ def test_a_log_alone_gives_drops_and_windows_and_says_what_it_lacks(tmp_path, ca
     ],
     ids=["ramp", "kept cosine", "observed"],
 )
-def test_rates_are_exactly_those_used_also_across_a_resume(tmp_path, options, arguments, capsys):
+def test_rates_are_those_used_also_across_a_resume(tmp_path, options, arguments, capsys):
     _, _, rates = train(tmp_path / "first", options, logging_steps=11, **arguments)
     trainer = make_trainer(tmp_path / "second", [AutoDrop(**options)], **SAVING, **arguments)
     trainer.train(str(tmp_path / "first/checkpoint-10"))
@@ -115,8 +115,18 @@ def test_rates_are_exactly_those_used_also_across_a_resume(tmp_path, options, ar
         capsys.readouterr()
         main(["show", "--json", str(tmp_path / name)])
         summary = json.loads(capsys.readouterr().out)
-        assert (summary["rates"], summary["rates_recorded_from"]) == (rates, 1)
+        assert (summary["rates"], summary["rates_recorded_from"]) == (pytest.approx(rates, rel=1e-13, abs=0), 1)
     assert summary["near_misses"] == summarize(tmp_path / "first")["near_misses"]
+
+
+def test_a_long_warm_up_hold_and_ramp_are_kept_as_their_corners(tmp_path):
+    puppet = Puppet([1.0], total_steps=5000, warmup_steps=700, min_lr=1e-3, output_dir=tmp_path)
+    used = []
+    for step in range(5000):
+        used += puppet.controller.get_last_lr()
+        puppet.move_to([step])
+    assert summarize(tmp_path)["rates"] == pytest.approx(used, rel=1e-12, abs=0)
+    assert len(json.loads((tmp_path / "autodrop_run.json").read_text())["rates"]) <= 6
 
 
 def test_replayed_rates_give_the_same_weights_when_nothing_is_averaged(tmp_path):
@@ -181,7 +191,7 @@ def test_a_running_job_is_shown_and_not_the_earlier_run_in_its_folder(tmp_path, 
                 seen.extend([summarize(tmp_path), plot(tmp_path)])
 
     _, history, rates = train(tmp_path, callbacks=[Look()], save_strategy=save_strategy)
-    assert (decisions(seen[0]), seen[0]["rates"]) == (decided(history, 25), rates[:25])
+    assert (decisions(seen[0]), seen[0]["rates"]) == (decided(history, 25), pytest.approx(rates[:25]))
     assert len(seen[1].axes[2].lines[0].get_xdata()) == 24
 
 

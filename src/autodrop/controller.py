@@ -131,8 +131,8 @@ class AutoDropController:
             return
         self._finish_loading()
         progress, total = self._progress, self._run.total_steps
-        self._journal.note_step(progress.steps + 1)
         progress.steps += taken
+        self._journal.note_step()
         self._rate.check_scheduler_moves()
         self._set_rate()
         self._tracker.take_in_step()
@@ -146,7 +146,6 @@ class AutoDropController:
 
     def log(self, values: Mapping[str, SupportsFloat]) -> None:
         """Keep `loss` and `eval_*` values of the present step for `autodrop plot`. Only the main process's count."""
-        self._finish_loading()
         self._journal.note_values(values)
 
     def close(self) -> None:

@@ -18,6 +18,7 @@ from .run_file import SUFFIX, VERSION, VERSION_KEY
 # The file is rewritten whole, so how often depends on how long that takes.
 SHARE_OF_TIME = 1e-3
 ALLOWANCE_SECONDS = 0.02
+ROUNDING = 1e-14  # of a rate, as a share of it
 
 _keepers: dict[Path, "Journal"] = {}  # of each file: the open journal whose run took the latest step
 
@@ -45,16 +46,22 @@ class Journal:
         self._let_go()
         self._written: tuple[int, int] | None = None  # the entries and steps in the file
         self._progress, self._policy = progress, policy
-        self._rates: dict[str, list[Any]] = {"from_step": [], "lr": []}
+        self._rates: list[tuple[int, float]] = []
         self._near_misses: list[dict[str, Any]] = []
         self._values: list[dict[str, Any]] = []
         self._last_event_step = 0
 
-    def note_step(self, step: int) -> None:
-        rates = self._rates
-        if self._writes and rates["lr"][-1:] != [self.next_rate]:
-            rates["from_step"].append(step)
-            rates["lr"].append(self.next_rate)
+    def note_step(self) -> None:
+        """Keep only the corners of the rate's curve, so that a hold or a ramp of any length takes two."""
+        if not self._writes:
+            return
+        corners, step, rate = self._rates, self._progress.steps, self.next_rate
+        if len(corners) >= 2:
+            (first_step, first), (last_step, last) = corners[-2:]
+            on_the_line = last + (last - first) / (last_step - first_step) * (step - last_step)
+            if abs(rate - on_the_line) <= ROUNDING * max(first, rate):
+                corners.pop()
+        corners.append((step, rate))
 
     def note_measurement(self) -> None:
         """Keep the smallest gap between each decision and the next."""
@@ -77,7 +84,7 @@ class Journal:
         if self._writes:
             self._values.append({**entry, "step": self._progress.steps})
             # A run that only evaluates must not replace the record of the one that trained.
-            if self._rates["lr"]:
+            if self._rates:
                 self.refresh()
 
     def refresh(self) -> None:
@@ -116,17 +123,16 @@ class Journal:
             return
         try:
             saved = json.loads(path.read_bytes())
-            if (saved[VERSION_KEY], saved["history"]) != (VERSION, self._progress.history):
+            progress = self._progress
+            if (saved[VERSION_KEY], saved["steps"], saved["history"]) != (VERSION, progress.steps, progress.history):
                 raise ValueError("it is of another run or release")
-            pairs = zip(saved["rates"]["from_step"], saved["rates"]["lr"], strict=True)
-            rates = [(int(step), float(rate)) for step, rate in pairs if step <= self._progress.steps]
+            corners = {int(step): float(rate) for step, rate in saved["rates"] if step <= progress.steps}
             misses = [{**m, "step": int(m["step"]), "degrees": float(m["degrees"])} for m in saved["near_misses"]]
             values = [dict(entry) for entry in saved["log_history"]]
         except (OSError, ValueError, KeyError, TypeError) as error:
             self._log.warning(f"cannot read {path} ({error}). Training is not affected; plots will lack some detail.")
             return
-        self._rates = {"from_step": [step for step, _ in rates], "lr": [rate for _, rate in rates]}
-        self._near_misses, self._values = misses, values
+        self._rates, self._near_misses, self._values = sorted(corners.items()), misses, values
 
     def _let_go(self) -> None:
         if self._path is not None and _keepers.get(self._path) is self:
@@ -161,7 +167,7 @@ class Journal:
                 os.replace(partial, path)
             finally:
                 partial.unlink(missing_ok=True)
-        except OSError as error:
+        except (OSError, ValueError) as error:
             self._log.warning_once("journal", f"cannot write {path} ({error}). Training goes on without it.")
 
 

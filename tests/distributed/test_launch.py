@@ -50,7 +50,9 @@ def test_example_runs_under_each_config(tmp_path, config, script, model):
     size = sum(tensor.numel() for name, tensor in weights.items() if name.endswith(("weight", "bias")))
     two_snapshots = [int((tmp_path / f"rank-{rank}-of-2").read_text()) for rank in range(2)]
     assert sum(two_snapshots) == 2 * size * (2 if config == "ddp" else 1)
-    assert [decision["event"] for decision in summarize(tmp_path / "out")["decisions"]] == ["deadline", "drop"]
+    summary = summarize(tmp_path / "out")
+    assert [decision["event"] for decision in summary["decisions"]] == ["deadline", "drop"]
+    assert [rate / summary["rates"][0] for rate in summary["rates"]] == pytest.approx([1] * 8 + [2 / 3, 1 / 3])
 
 
 @pytest.mark.parametrize(("script", "flags"), [("train.py", "--streaming"), ("train_accelerate.py", "")])

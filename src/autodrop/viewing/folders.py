@@ -81,10 +81,11 @@ def _with_details(run: Run) -> Run:
         except RunError as error:
             run.notes.append(f"passed over: {error}")
             continue
-        if _agree(run, details):
-            run = _join(run, details)
-            if run.settings is not None:
-                break
+        if not _agree(run, details):
+            break  # another run has been here, and its files that hold no losses could pass for this one's
+        run = _join(run, details)
+        if run.settings is not None:
+            break
     return run
 
 

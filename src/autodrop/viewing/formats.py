@@ -57,7 +57,6 @@ def _read_json(path: Path) -> Any:
 def _from_run_file(path: Path, content: dict[str, Any]) -> Run:
     if content[VERSION_KEY] != VERSION:
         raise RunError(f"{path} has format {content[VERSION_KEY]!r}, and this release reads {VERSION}. Upgrade it.")
-    changes = list(zip(content["rates"]["from_step"], content["rates"]["lr"], strict=True))
     return Run(
         path,
         int(content["steps"]),
@@ -65,7 +64,7 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> Run:
         _curves(content["log_history"]),
         _history(content["history"]),
         _settings(content),
-        Curve([int(step) for step, _ in changes], [float(rate) for _, rate in changes]),
+        Curve([int(step) for step, _ in content["rates"]], [float(rate) for _, rate in content["rates"]]),
         [{"step": int(miss["step"]), **_gap(miss)} for miss in content["near_misses"]],
         None if content["gap"] is None else _gap(content["gap"]),
         content["ramp_start"],

@@ -39,7 +39,7 @@ def draw(runs: list[Run], names: list[str], metric: str | None) -> RunFigure:
         handles.append(Line2D([], [], **style))
         angles = Curve([record["step"] for record in run.history], [record["angle"] for record in run.history])
         _line(angle, angles.steps, angles.values, style)
-        _line(rate, *rate_corners(run), style)
+        _line(rate, *_with_points_between(*rate_corners(run)), style)
         for panel, key in ((loss, "loss"), (evaluation, metric)):
             curve = run.curves.get(key or "", Curve())
             _line(panel, curve.steps, curve.values, style)
@@ -57,6 +57,14 @@ def draw(runs: list[Run], names: list[str], metric: str | None) -> RunFigure:
     evaluation.set(xlabel="step", xlim=(0, last_step * 1.01))
     _legend(figure, runs, handles, names)
     return figure
+
+
+def _with_points_between(steps: Array, rates: Array) -> tuple[Array, Array]:
+    """A straight ramp is a curve on a logarithmic axis."""
+    if not len(steps):
+        return steps, rates
+    more = np.union1d(steps, np.linspace(steps[0], steps[-1], COLUMNS).round())
+    return more, np.interp(more, steps, rates)
 
 
 def _line(panel: Axes, steps: Any, values: Any, style: dict[str, Any]) -> None:

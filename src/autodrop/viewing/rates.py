@@ -20,10 +20,8 @@ def rate_corners(run: Run) -> tuple[Array, Array]:
     if first is not None:
         if len(steps):
             steps, rates = _up_to(first - 1, steps, rates)
-        starts, values = _arrays(run.rates)
-        ends = np.append(starts[1:] - 1, max(run.steps, starts[-1]))
-        steps = np.concatenate([steps, np.column_stack([starts, ends]).ravel()])
-        rates = np.concatenate([rates, np.repeat(values, 2)])
+        recorded_steps, recorded_rates = _arrays(run.rates)
+        steps, rates = np.append(steps, recorded_steps), np.append(rates, recorded_rates)
     return _up_to(run.steps, steps, rates) if len(steps) else (steps, rates)
 
 

@@ -25,7 +25,7 @@ class Run:
     curves: dict[str, Curve] = field(default_factory=dict)  # by log key
     history: list[dict[str, Any]] = field(default_factory=list)
     settings: dict[str, Any] | None = None  # `None` where the files do not tell
-    rates: Curve = field(default_factory=Curve)  # each rate holds from its step until the next one's
+    rates: Curve = field(default_factory=Curve)  # the corners of the recorded rate
     near_misses: list[dict[str, Any]] = field(default_factory=list)
     gap: dict[str, Any] | None = None
     ramp_start: int | None = None
