@@ -40,6 +40,12 @@ def fresh_accelerate_state():
     os.environ.update(environment)
 
 
+@pytest.fixture(autouse=True)
+def usual_log_level():
+    """Scripts that tests run in this process may turn AutoDrop's logger down."""
+    logging.getLogger("autodrop").setLevel(logging.INFO)
+
+
 @pytest.fixture
 def image_example(monkeypatch, tmp_path):
     """Makes the modules of examples/image_classification importable, as they are to its scripts."""
