@@ -23,7 +23,7 @@ TABLE_2 = {
 }
 RESNET18_RATE = 0.05
 FIXED_RATES = (0.3, 0.1, 0.03, 0.01, 0.003)
-NARROW = "--width 16 --blocks 1 --stem_stride 4 --per_device_eval_batch_size 500"
+NARROW = "--width 8 --blocks 1 --stem_stride 4 --per_device_eval_batch_size 500"
 FIXED = "--observe --lr_scheduler_type constant --num_train_epochs 25"
 
 
