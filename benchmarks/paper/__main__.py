@@ -54,7 +54,7 @@ def train_all(runs: dict[Path, list[str]], launcher: list[str], jobs: int) -> li
         check_flags(folder, flags)
 
     def attempt(folder: Path) -> str | None:
-        print(f"training {folder.name}", file=sys.stderr, flush=True)
+        sys.stderr.write(f"training {folder.name}\n")  # one write, so that the lines of two jobs stay apart
         try:
             train(folder, runs[folder], launcher)
         except (RunError, OSError) as error:

@@ -1,0 +1,64 @@
+"""The command that runs the paper's tables, and the figures that it gave."""
+
+import json
+import sys
+
+import pytest
+from example_data import ROOT, write_parquet
+
+from benchmarks.paper import __main__ as command
+from benchmarks.paper import report, training
+from benchmarks.paper.grids import GRIDS
+
+
+def test_grids_are_the_papers():
+    def runs(grid):
+        return {row.folder(seed): row.command_line(seed) for row in GRIDS[grid] if row.published for seed in row.seeds}
+
+    first, second = runs("table1"), runs("table2")
+    assert (len(first), len(second), len(first | second)) == (4 * 4 * 4 + 2, 4 * 2 * 4, 66 + 24)
+    assert all(first[name] == second[name] for name in first.keys() & second.keys())
+    assert " ".join(second["cifar10-resnet18-paper-factor0.2-rate0.15-seed3"]) == (
+        "--recipe cifar10-resnet18 --schedule paper --seed 3 --factor 0.2 --learning_rate 0.15"
+    )
+
+
+def test_command_resumes_a_stopped_run_and_reports_it_beside_the_paper(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HF_HOME", str(tmp_path / "home"))
+    flags = f"--output_dir {tmp_path} --only resnet18-step-rate0.1-seed0 --cifar10 {write_parquet(tmp_path / 'data')}"
+    flags += " --use_cpu --report_to none --width 2 --blocks 1 --num_train_epochs 4 --drop_epochs 2"
+    folder = tmp_path / "cifar10-resnet18-step-rate0.1-seed0"
+
+    def run(more=""):
+        monkeypatch.setattr(sys, "argv", ["paper", *flags.split(), *more.split()])
+        command.main()
+        return capsys.readouterr()
+
+    first = run()
+    result = json.loads((tmp_path / "table2.json").read_text())[folder.name]
+    epoch, lowest = min(result["errors"], key=lambda point: point[1])
+    line = f"-step-rate0.1 | 1 of 4 | {result['error']:.2f} | 4.80 ± 0.12 | {lowest:.2f} | {epoch:.0f} | 2 |"
+    assert line in first.out and "Run with: --use_cpu" in first.out
+    assert "imagenet-resnet18-step | 0 of 1 | not run | 29.93 |" in first.out
+
+    # As a kill leaves it, during the last checkpoint.
+    (folder / "eval_results.json").unlink()
+    (folder / "checkpoint-4/trainer_state.json").write_text("{")
+    assert run().out == first.out
+    assert (folder / "train.log").read_text().count("{'loss'") == 4 + 1
+    assert run().err == ""
+    with pytest.raises(SystemExit, match="was run with other flags"):
+        run("--max_steps 1")
+
+
+def test_a_failed_run_is_named_and_the_others_go_on(tmp_path):
+    launcher = [sys.executable, "-c", "import sys; sys.exit('out of memory' if 'bad' in sys.argv else 0)"]
+    (failure,) = command.train_all({tmp_path / "a": ["bad"], tmp_path / "b": []}, launcher, jobs=1)
+    assert failure.startswith("a failed") and failure.endswith("out of memory")
+    assert (tmp_path / "b" / training.FLAGS_FILE).exists()
+
+
+def test_published_table_is_that_of_the_recorded_runs():
+    results = json.loads((ROOT / "benchmarks/paper/results/narrow.json").read_text())
+    assert [(len(result["errors"]), result["epochs"]) for result in results.values()] == [(200, 200)] * 6
+    assert report.table(GRIDS["narrow"], results) in (ROOT / "docs/paper.md").read_text()
