@@ -2,6 +2,8 @@
 
 import json
 import math
+import os
+import subprocess
 import sys
 from importlib import import_module
 
@@ -9,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 import torchvision
-from example_data import picture, write_image_folder, write_imagenet, write_parquet
+from example_data import ROOT, picture, write_image_folder, write_imagenet, write_parquet
 from safetensors.torch import load_file
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torchvision import transforms
@@ -90,6 +92,33 @@ def test_resnets_compute_what_torchvisions_do(parse, recipe):
     images = torch.randn(3, 3, 40, 40)
     with torch.no_grad():
         torch.testing.assert_close(model.train()(images).logits, reference(images), atol=1e-3, rtol=1e-3)
+
+
+GRADIENTS_AGAINST_FLOAT64 = """
+import copy, itertools, torch
+from modeling import SmallResNet, SmallResNetConfig
+
+torch.manual_seed(0)
+images, labels = torch.randn(24, 3, 32, 32), torch.arange(24) % 2
+for width, wide in itertools.product((1, 2, 3, 4, 7, 8, 9), (False, True)):
+    single = SmallResNet(SmallResNetConfig(width, wide=wide))
+    gradients = []
+    for model in (copy.deepcopy(single).double(), single):
+        model(images, labels).loss.backward()
+        gradients.append(torch.cat([weight.grad.flatten() for weight in model.parameters()]))
+    assert torch.dist(*gradients) < 0.02 * gradients[0].norm(), (width, wide)
+"""
+
+
+def test_narrow_networks_have_the_right_gradients_on_an_avx2_cpu():
+    # A process of its own, since the instruction set is chosen once, and a wrong kernel corrupts memory.
+    subprocess.run(
+        [sys.executable, "-c", GRADIENTS_AGAINST_FLOAT64],
+        cwd=ROOT / "examples/image_classification",
+        env={**os.environ, "ONEDNN_MAX_CPU_ISA": "AVX2"},
+        check=True,
+        timeout=600,
+    )
 
 
 @pytest.mark.parametrize("script", SCRIPTS)

@@ -11,6 +11,9 @@ from transformers import PretrainedConfig, PreTrainedModel
 from transformers.modeling_outputs import ImageClassifierOutput
 
 WIDE_STEM_CHANNELS = 16
+# Convolutions are faster with channels last. With fewer channels than this, though, the backward pass of a strided 1×1
+# convolution corrupts memory on an AVX2 CPU (torch 2.14).
+MIN_CHANNELS_LAST_WIDTH = 8
 
 
 class SmallResNetConfig(PretrainedConfig):
@@ -97,8 +100,9 @@ class SmallResNet(PreTrainedModel):
                 nn.init.zeros_(module.bias)
 
     def forward(self, pixel_values: Tensor, labels: Tensor | None = None) -> ImageClassifierOutput:
-        # DeepSpeed casts the weights but not the inputs. Convolutions are faster with channels last.
-        images = pixel_values.to(self.stem[0].weight.dtype, memory_format=torch.channels_last)
+        layout = torch.channels_last if self.config.width >= MIN_CHANNELS_LAST_WIDTH else torch.contiguous_format
+        # DeepSpeed casts the weights but not the inputs.
+        images = pixel_values.to(self.stem[0].weight.dtype).contiguous(memory_format=layout)
         logits = self.classifier(self.last(self.blocks(self.stem(images))).mean((2, 3)))
         loss = None if labels is None else nn.functional.cross_entropy(logits.float(), labels)
         return ImageClassifierOutput(loss=loss, logits=logits)
