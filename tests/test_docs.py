@@ -19,7 +19,7 @@ import transformers
 from accelerate import Accelerator
 from accelerate.commands.launch import launch_command_parser
 from accelerate.state import AcceleratorState
-from example_data import ROOT, write_image_model, write_language_model, write_parquet, write_text
+from examples.example_data import ROOT, write_image_model, write_language_model, write_parquet, write_text
 from helpers import Regressor, make_trainer, rows
 from markdown_it import MarkdownIt
 from transformers.utils import ModelOutput

@@ -4,7 +4,7 @@ import json
 import sys
 
 import pytest
-from example_data import ROOT, write_parquet
+from examples.example_data import ROOT, write_parquet
 
 from benchmarks.paper import __main__ as command
 from benchmarks.paper import report, training

@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from arguments import parse_arguments, parts_of_a_step
-from batches import uneven_shares
-from data import load_for
-from failures import exit_on_known_errors
-from images import Seeded
-from metrics import load_metric, score
-from models import build_model
-from publishing import save_companions
-from recipe_trainer import RecipeTrainer
+from classifier.data.batches import uneven_shares
+from classifier.data.images import Seeded
+from classifier.data.splits import load_for
+from classifier.failures import exit_on_known_errors
+from classifier.flags.arguments import parse_arguments, parts_of_a_step
+from classifier.model.building import build_model
+from classifier.model.publishing import save_companions
+from classifier.training.metrics import load_metric, score
+from classifier.training.recipe_trainer import RecipeTrainer
 from transformers import (
     TrainerCallback,
     TrainerControl,

@@ -10,15 +10,15 @@ from typing import Any
 
 import torch
 from accelerate import Accelerator, DataLoaderConfiguration
-from arguments import ModelArguments, command_line, parse_arguments, parts_of_a_step
-from batches import FillingSampler, uneven_shares
-from data import load_for
-from failures import exit_on_known_errors
-from images import Images
-from metrics import load_metric, score
-from models import build_model
-from optimization import optimizer_class_and_options, step_schedule
-from publishing import open_repo, save_companions, upload, write_card
+from classifier.data.batches import FillingSampler, uneven_shares
+from classifier.data.images import Images
+from classifier.data.splits import load_for
+from classifier.failures import exit_on_known_errors
+from classifier.flags.arguments import ModelArguments, command_line, parse_arguments, parts_of_a_step
+from classifier.model.building import build_model
+from classifier.model.publishing import open_repo, save_companions, upload, write_card
+from classifier.training.metrics import load_metric, score
+from classifier.training.optimization import optimizer_class_and_options, step_schedule
 from torch.utils.data import DataLoader, RandomSampler
 from tqdm.auto import tqdm
 from transformers import TrainingArguments, default_data_collator, get_scheduler, set_seed

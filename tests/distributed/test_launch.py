@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from example_data import EXAMPLE, write_imagenet, write_parquet
+from examples.example_data import EXAMPLE, write_imagenet, write_parquet
 from safetensors.torch import load_file
 
 from autodrop import summarize

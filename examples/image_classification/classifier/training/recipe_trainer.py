@@ -4,13 +4,14 @@ import math
 from pathlib import Path
 from typing import Any
 
-from arguments import DataArguments, ModelArguments
-from batches import FillingSampler
-from images import Images
-from optimization import optimizer_class_and_options, step_schedule
-from publishing import write_card
 from torch.utils.data import DataLoader
 from transformers import Trainer, TrainingArguments
+
+from ..data.batches import FillingSampler
+from ..data.images import Images
+from ..flags.arguments import DataArguments, ModelArguments
+from ..model.publishing import write_card
+from .optimization import optimizer_class_and_options, step_schedule
 
 
 class RecipeTrainer(Trainer):

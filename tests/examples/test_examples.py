@@ -9,6 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from classifier.data.images import DataError
+from classifier.data.splits import load_splits
+from classifier.flags.arguments import DataArguments, parse_arguments
 from example_data import ROOT, write_image_folder, write_parquet
 from PIL import Image
 from safetensors.torch import load_file
@@ -20,15 +23,8 @@ pytestmark = pytest.mark.usefixtures("image_example")
 CIFAR10 = Path(os.environ.get("CIFAR10_DIR", "no such folder"))
 
 
-@pytest.fixture
-def data():
-    return importlib.import_module("data")
-
-
-@pytest.fixture
-def load(data):
-    arguments = importlib.import_module("arguments")
-    return lambda folder, **options: data.load_splits(arguments.DataArguments(str(folder), **options), seed=0)
+def load(folder, **options):
+    return load_splits(DataArguments(str(folder), **options), seed=0)
 
 
 @pytest.fixture
@@ -98,7 +94,7 @@ def test_own_loop_names_the_flags_that_it_ignores(tmp_path, run, capsys):
 def test_flags_from_a_file(tmp_path, monkeypatch, name, text, encoding):
     (tmp_path / name).write_text(text, encoding, newline="\r\n")
     monkeypatch.setattr(sys, "argv", ["train", str(tmp_path / name), "--width", "5", "--use_cpu"])
-    _, model_args, config, args = importlib.import_module("arguments").parse_arguments()
+    _, model_args, config, args = parse_arguments()
     assert (config.min_lr, args.save_strategy, config.observe, model_args.width) == (1e-4, "no", True, 5)
 
 
@@ -111,18 +107,18 @@ def test_flags_from_a_file(tmp_path, monkeypatch, name, text, encoding):
         ({"classes": (3, 10)}, ["3", "10"]),
     ],
 )
-def test_columns_and_classes_are_found(tmp_path, load, layout, names):
+def test_columns_and_classes_are_found(tmp_path, layout, names):
     splits = load(write_parquet(tmp_path / "data", **layout))
     assert splits.class_names == names
     assert all((row["pixel_values"].mean() > 0) == row["labels"] for row in splits.eval)
 
 
-def test_named_columns_win_over_others_of_the_usual_names(tmp_path, load):
+def test_named_columns_win_over_others_of_the_usual_names(tmp_path):
     folder = write_parquet(tmp_path / "data", label="kind", image="photo", row=[0] * 24, labels=[5] * 24)
     assert load(folder, label_column_name="kind").class_names == ["dark", "light"]
 
 
-def test_data_that_cannot_be_used_gets_its_cause(tmp_path, load, data):
+def test_data_that_cannot_be_used_gets_its_cause(tmp_path):
     (tmp_path / "empty").mkdir()
     for folder, options, cause in [
         (tmp_path / "typo", {}, "typo is not a folder"),
@@ -132,29 +128,33 @@ def test_data_that_cannot_be_used_gets_its_cause(tmp_path, load, data):
         (write_parquet(tmp_path / "c"), {"image_column_name": "photo"}, "no column 'photo'"),
         (write_parquet(tmp_path / "d", classes=(0, None)), {}, "no label"),
     ]:
-        with pytest.raises(data.DataError, match=cause):
+        with pytest.raises(DataError, match=cause):
             load(folder, **options)
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_unreadable_image_is_named(tmp_path, run, data, script):
+def test_unreadable_image_is_named(tmp_path, run, script):
     path = write_image_folder(tmp_path / "data") / "light/3.png"
     path.write_bytes(path.read_bytes()[:80])
-    with pytest.raises(data.DataError, match=r"cannot read the image .*light/3\.png"):
+    with pytest.raises(DataError, match=r"cannot read the image .*light/3\.png"):
         run(script, tmp_path / "data")
 
 
 def test_deep_grey_and_transparent_pixels_keep_their_look():
     def first_pixel(image, **options):
         image.save(file := io.BytesIO(), "png", **options)
-        return importlib.import_module("images").decode({"path": None, "bytes": file.getvalue()}, 0).getpixel((0, 0))
+        return (
+            importlib.import_module("classifier.data.images")
+            .decode({"path": None, "bytes": file.getvalue()}, 0)
+            .getpixel((0, 0))
+        )
 
     assert first_pixel(Image.fromarray(np.full((2, 2), 100 * 257, np.uint16))) == (100, 100, 100)
     assert first_pixel(Image.new("RGBA", (2, 2), (9, 9, 9, 0))) == (255, 255, 255)
     assert first_pixel(Image.new("P", (2, 2), 0), transparency=0) == (255, 255, 255)
 
 
-def test_augmentation_changes_with_the_epoch_only(tmp_path, load):
+def test_augmentation_changes_with_the_epoch_only(tmp_path):
     images = load(write_parquet(tmp_path / "data")).train
     loader = torch.utils.data.DataLoader(images, len(images), num_workers=1, persistent_workers=True)
     first = next(iter(loader))["pixel_values"]
@@ -164,7 +164,7 @@ def test_augmentation_changes_with_the_epoch_only(tmp_path, load):
 
 
 @pytest.mark.skipif(not CIFAR10.is_dir(), reason="set CIFAR10_DIR to a local copy of CIFAR-10")
-def test_real_cifar10_loads_with_the_published_statistics(load):
+def test_real_cifar10_loads_with_the_published_statistics():
     splits = load(CIFAR10, max_eval_samples=2000)
     assert (len(splits.train), len(splits.class_names)) == (50_000, 10)
     pixels = torch.stack([row["pixel_values"] for row in splits.eval.__getitems__(list(range(2000)))])

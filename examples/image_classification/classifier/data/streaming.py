@@ -8,8 +8,9 @@ from typing import Any
 import datasets
 import numpy as np
 import torch
-from batches import IGNORED_LABEL, length_with_fillers, with_fillers
-from images import DataError, Preparation, Seeded, decode
+
+from .batches import IGNORED_LABEL, length_with_fillers, with_fillers
+from .images import DataError, Preparation, Seeded, decode
 
 SHUFFLED_ROWS = 10_000
 DECODED_TOGETHER = 64

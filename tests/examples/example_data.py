@@ -8,7 +8,7 @@ import tokenizers
 import transformers
 from PIL import Image
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 EXAMPLE = ROOT / "examples/image_classification"
 
 

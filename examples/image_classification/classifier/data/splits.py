@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import datasets
-from arguments import DataArguments
-from images import DataError, Images, Preparation
-from streaming import StreamedImages
 from transformers import TrainingArguments
+
+from ..flags.arguments import DataArguments
+from .images import DataError, Images, Preparation
+from .streaming import StreamedImages
 
 LABEL_COLUMNS = ("label", "labels", "fine_label")
 

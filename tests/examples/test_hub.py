@@ -4,11 +4,13 @@ import json
 import os
 import subprocess
 import sys
-from importlib import import_module
 
 import hub_server
 import pytest
 import torch
+from classifier.data.images import Preparation
+from classifier.flags.arguments import ModelArguments
+from classifier.model.building import build_model
 from example_data import EXAMPLE, picture, write_imagenet, write_parquet
 from huggingface_hub import ModelCard
 from markdown_it import MarkdownIt
@@ -18,7 +20,8 @@ from autodrop import summarize
 pytestmark = pytest.mark.usefixtures("image_example")
 TRAIN = """
 import importlib, json, sys
-import datasets, failures
+import datasets
+from classifier import failures
 from accelerate.state import AcceleratorState
 datasets.config.USE_PARQUET_EXPORT = False  # which would ask another host
 datasets.config.SLEEP_TIME_ON_THREADS_SHUTDOWN = 0
@@ -95,9 +98,9 @@ def test_pushed_models_load_in_a_pipeline_and_have_their_card(tmp_path):
     answers = [json.loads(line) for line in process.stdout.splitlines() if line.startswith("{")]
     for folder, answer in zip(uploaded, answers, strict=True):
         names = list(json.loads((folder / "config.json").read_text())["id2label"].values())
-        model_args = import_module("arguments").ModelArguments(model_name_or_path=str(folder))
-        model = import_module("models").build_model(model_args, names)
-        preparation = import_module("images").Preparation(*(("imagenet", 28) if len(names) == 8 else ("cifar", 32)))
+        model_args = ModelArguments(model_name_or_path=str(folder))
+        model = build_model(model_args, names)
+        preparation = Preparation(*(("imagenet", 28) if len(names) == 8 else ("cifar", 32)))
         inputs = preparation.inputs(preparation.square(image, augment=False)[None].copy(), augment=False)
         with torch.no_grad():
             expected = dict(zip(names, model(inputs).logits[0].softmax(0).tolist(), strict=True))

@@ -1,9 +1,10 @@
 """Builds the model that the flags name."""
 
-from arguments import ModelArguments
-from modeling import BatchNorm, SmallResNet, SmallResNetConfig
 from torch import nn
 from transformers import PretrainedConfig, PreTrainedModel, ResNetConfig, ResNetForImageClassification
+
+from ..flags.arguments import ModelArguments
+from .modeling import BatchNorm, SmallResNet, SmallResNetConfig
 
 # Where `trust_remote_code=True` finds the classes, in the folder of a saved model.
 AUTO_MAP = {"AutoConfig": "modeling.SmallResNetConfig", "AutoModelForImageClassification": "modeling.SmallResNet"}

@@ -6,14 +6,15 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import modeling
-from arguments import DataArguments
 from huggingface_hub import ModelCardData, create_repo, upload_folder
-from images import DEVIATIONS, MEANS, Preparation
 from PIL import Image
 from transformers import BitImageProcessor, PretrainedConfig, TrainingArguments
 
 import autodrop
+
+from ..data.images import DEVIATIONS, MEANS, Preparation
+from ..flags.arguments import DataArguments
+from . import modeling
 
 PLOT = "autodrop.png"
 SCORES = {"eval_error": "top-1 error", "eval_top5_error": "top-5 error"}

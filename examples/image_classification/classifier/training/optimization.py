@@ -3,9 +3,10 @@
 from typing import Any
 
 import torch
-from arguments import ModelArguments
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import Trainer, TrainingArguments
+
+from ..flags.arguments import ModelArguments
 
 
 def optimizer_class_and_options(

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from recipes import RECIPES, SCHEDULES, recipe_defaults
 from transformers import HfArgumentParser, TrainingArguments
 
 from autodrop import AutoDropConfig
+
+from .recipes import RECIPES, SCHEDULES, recipe_defaults
 
 DEFAULTS = {"do_train": True, "do_eval": True, "learning_rate": 5e-3, "per_device_train_batch_size": 128}
 

@@ -11,6 +11,12 @@ import numpy as np
 import pytest
 import torch
 import torchvision
+from classifier.data import batches
+from classifier.data.images import Preparation
+from classifier.data.splits import load_splits
+from classifier.flags.arguments import DataArguments, parse_arguments
+from classifier.model.building import build_model
+from classifier.training import metrics
 from example_data import ROOT, picture, write_image_folder, write_imagenet, write_parquet
 from safetensors.torch import load_file
 from torch.optim.optimizer import register_optimizer_step_pre_hook
@@ -34,7 +40,7 @@ PAPER = {
 def parse(monkeypatch):
     def parse_flags(flags):
         monkeypatch.setattr(sys, "argv", ["train", "--use_cpu", *flags.split()])
-        return import_module("arguments").parse_arguments()
+        return parse_arguments()
 
     return parse_flags
 
@@ -58,7 +64,7 @@ def run(monkeypatch, tmp_path):
 
 def build(parse, recipe, classes):
     with torch.device("meta"):
-        return import_module("models").build_model(parse(f"--recipe {recipe}")[1], list(map(str, range(classes))))
+        return build_model(parse(f"--recipe {recipe}")[1], list(map(str, range(classes))))
 
 
 @pytest.mark.parametrize(
@@ -82,7 +88,7 @@ def test_resnets_compute_what_torchvisions_do(parse, recipe):
     reference = getattr(torchvision.models, recipe.split("-")[1])(num_classes=7)
     if recipe.startswith("cifar"):
         reference.conv1, reference.maxpool = torch.nn.Conv2d(3, 64, 3, 1, 1, bias=False), torch.nn.Identity()
-    model = import_module("models").build_model(parse(f"--recipe {recipe}")[1], list("abcdefg"))
+    model = build_model(parse(f"--recipe {recipe}")[1], list("abcdefg"))
 
     def in_order(network):
         return sorted(network.named_parameters(), key=lambda pair: "shortcut" in pair[0] or "downsample" in pair[0])
@@ -96,7 +102,7 @@ def test_resnets_compute_what_torchvisions_do(parse, recipe):
 
 GRADIENTS_AGAINST_FLOAT64 = """
 import copy, itertools, torch
-from modeling import SmallResNet, SmallResNetConfig
+from classifier.model.modeling import SmallResNet, SmallResNetConfig
 
 torch.manual_seed(0)
 images, labels = torch.randn(24, 3, 32, 32), torch.arange(24) % 2
@@ -199,7 +205,6 @@ def test_accumulation_does_not_scale_the_stock_resnets_loss(tmp_path, run):
 
 @pytest.mark.parametrize("parts", [3, 5, 7, 48])
 def test_global_batch_is_128_on_any_number_of_devices(parts):
-    batches = import_module("batches")
     rows = list(batches.with_fillers(range(50_000), batches.uneven_shares(128, parts)))
     size = math.ceil(128 / parts) * parts
     steps = [[row for row, is_filler in rows[n : n + size] if not is_filler] for n in range(0, len(rows), size)]
@@ -221,7 +226,7 @@ def test_augmentation_is_torchvisions(style, size, augment):
         "imagenet": [[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]],
     }[style]
     reference = transforms.Compose([*steps, transforms.ToTensor(), transforms.Normalize(*statistics)])
-    preparation = import_module("images").Preparation(style, size)
+    preparation = Preparation(style, size)
     for seed in range(8):
         image = picture(0, seed, (32, 32) if style == "cifar" else (90, 70))
         torch.manual_seed(seed)
@@ -231,7 +236,6 @@ def test_augmentation_is_torchvisions(style, size, augment):
 
 
 def test_top_5_counts_the_five_best_classes():
-    metrics = import_module("metrics")
     scores = metrics.score(metrics.load_metric(), np.tile(np.arange(8.0), (4, 1)), np.array([7, 3, 2, 6]))
     assert (scores["error"], scores["top5_error"]) == (0.75, 0.25)
 
@@ -249,9 +253,8 @@ def test_a_stream_has_epochs_and_resumes_exactly(tmp_path, run, script):
 
 
 def test_a_stream_gives_each_row_once_in_a_new_order_each_epoch(tmp_path):
-    arguments, data = import_module("arguments"), import_module("data")
     folder = str(write_imagenet(tmp_path / "data"))
-    splits, stored = (data.load_splits(arguments.DataArguments(folder, streaming=on), 0) for on in (True, False))
+    splits, stored = (load_splits(DataArguments(folder, streaming=on), 0) for on in (True, False))
     first = [row["labels"] for row in splits.train]
     splits.train.set_epoch(1)
     second = [row["labels"] for row in splits.train]

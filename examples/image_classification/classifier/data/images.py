@@ -10,9 +10,10 @@ from typing import Any
 import datasets
 import numpy as np
 import torch
-from batches import IGNORED_LABEL
 from PIL import Image, ImageOps
 from torchvision import transforms
+
+from .batches import IGNORED_LABEL
 
 MEANS = {"cifar": [value / 255 for value in (125.3, 123.0, 113.9)], "imagenet": [0.485, 0.456, 0.406]}
 DEVIATIONS = {"cifar": [value / 255 for value in (63.0, 62.1, 66.7)], "imagenet": [0.229, 0.224, 0.225]}

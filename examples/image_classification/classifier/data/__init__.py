@@ -1,0 +1,1 @@
+"""From a folder or a name on the Hub to batches of images."""

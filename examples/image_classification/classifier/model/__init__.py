@@ -1,0 +1,1 @@
+"""The networks: their code, how they are built, and how they are published."""

@@ -1,0 +1,1 @@
+"""The optimizer, the metrics and the Trainer of the recipes."""
