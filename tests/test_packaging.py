@@ -11,20 +11,15 @@ ROOT = Path(__file__).parents[1]
 # A module may import only from its own row and from rows below it.
 LAYERS = [
     {"callback"},
-    {"controller", "trainer_access"},
-    {"report", "journal", "neighbours"},
-    {"progress"},
-    {"checkpoint"},
-    {"learning_rate", "schedule", "step_counter"},
-    {"tracker"},
-    {"trajectory", "averaging"},
-    {"tally"},
-    {"coordinates"},
-    {"shards"},
-    {"policies"},
-    {"config", "log", "kinds"},
-    {"__main__", "viewing"},
-    {"run_file"},
+    {"controller"},
+    {"hosts", "checkpoint"},
+    {"run_state"},
+    {"__main__", "cli", "viewing"},
+    {"reporting"},
+    {"rate"},
+    {"measuring"},
+    {"policies", "weights"},
+    {"config", "class_names"},
 ]
 
 

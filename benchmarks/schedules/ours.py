@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 from typing import Any
+from unittest.mock import patch
 
 from autodrop import AutoDropController
-from autodrop.policies import Decision, Measurement, Policy
+from autodrop.policies import Decision, Measurement
 from autodrop.policies.auto import AutoPolicy
 
 from .peers import FLOOR
@@ -31,9 +32,9 @@ class NoAveraging(AutoPolicy):
         return replace(super().update(step, measurement), weight=0, share=None)
 
 
-def _train(training: Training, kind: type[AutoDropController] = AutoDropController, **options: Any) -> dict[str, Any]:
+def _train(training: Training, **options: Any) -> dict[str, Any]:
     task, optimizer = training.task, training.usual_optimizer()
-    controller = kind(training.model, optimizer, warmup_steps=task.warmup_steps, **options)
+    controller = AutoDropController(training.model, optimizer, warmup_steps=task.warmup_steps, **options)
     for _ in range(task.steps):
         training.step(optimizer)
         controller.step()
@@ -64,8 +65,5 @@ def smoothed(training: Training, windows: int) -> dict[str, Any]:
 
 
 def ablated(training: Training, policy: type[AutoPolicy]) -> dict[str, Any]:
-    class Controller(AutoDropController):
-        def _new_policy(self) -> Policy:
-            return policy(self.config, self._run)
-
-    return _train(training, Controller, total_steps=training.task.steps)
+    with patch.dict("autodrop.policies.POLICIES", auto=policy):
+        return auto(training)

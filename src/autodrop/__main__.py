@@ -1,3 +1,3 @@
-from .viewing.cli import main
+from .cli import main
 
 main()

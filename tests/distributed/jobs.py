@@ -17,9 +17,10 @@ from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, 
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback, TrainingArguments
 from transformers.distributed import DistributedConfig
 
-from autodrop import AutoDrop, AutoDropController, coordinates
-from autodrop.policies import opening
-from autodrop.shards.names import without_wrappers
+from autodrop import AutoDrop, AutoDropController
+from autodrop.measuring import coordinates
+from autodrop.policies import early_drop
+from autodrop.weights.names import without_wrappers
 
 from . import cpu_patches
 
@@ -362,7 +363,7 @@ def run_trainer(job, folder, witness, save_at, resume_at):
 def set_up(job):
     coordinates.SAMPLE_SIZE = SAMPLE_SIZE
     if job.drops_early:
-        opening.FIRST_STEP, opening.THROWN_DEGREES, opening.FAR = 8, 0, EARLY_FAR
+        early_drop.FIRST_STEP, early_drop.WANDERING_DEGREES, early_drop.FAR = 8, 0, EARLY_FAR
     if job.backend in MESHES:
         cpu_patches.allow_device_meshes()
     elif job.backend.startswith("fsdp"):

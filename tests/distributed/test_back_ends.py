@@ -8,7 +8,7 @@ import pytest
 import reference
 from helpers import angles, events
 
-from autodrop import coordinates
+from autodrop.measuring import coordinates
 
 from .jobs import ADAM, EARLY_FAR, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
 from .launcher import launch

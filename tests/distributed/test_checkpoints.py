@@ -98,7 +98,9 @@ def run_with_a_fault(job, folder, target):
     return run(job, folder, 11)
 
 
-@pytest.mark.parametrize("target", ["checkpoint.folder.save_file", "tally.Tally.add", "averaging.Average.add"])
+@pytest.mark.parametrize(
+    "target", ["checkpoint.folder.save_file", "measuring.sums.PartialSum.add", "measuring.average.Average.add"]
+)
 def test_fault_on_one_rank_stops_all_with_its_message(tmp_path, target):
     for error in launch(2, run_with_a_fault, Job("fsdp2"), tmp_path, target, may_fail=True):
         assert "rank 1 has no room" in error

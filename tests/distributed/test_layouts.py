@@ -11,8 +11,9 @@ from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.distributed.tensor.placement_types import _StridedShard
 
-from autodrop import AutoDropController, coordinates
-from autodrop.shards.dtensor import dtensor_shard
+from autodrop import AutoDropController
+from autodrop.measuring import coordinates
+from autodrop.weights.dtensor import dtensor_shard
 
 from .jobs import Job, build_model, prepare_loop, run, set_up
 from .launcher import launch

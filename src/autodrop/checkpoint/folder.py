@@ -15,7 +15,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from ..shards import Ranks, Region
+from ..weights import Ranks, Region
 from .saved import Part, Saved, StateError, blaming, check_version
 
 STATE_FILE = "state.json"

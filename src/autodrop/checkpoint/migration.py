@@ -5,7 +5,8 @@ from typing import Any
 
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
     """`state` is left as it is."""
-    return _from_format_1(state) if state["format_version"] == 1 else state
+    state = _from_format_1(state) if state["format_version"] == 1 else state
+    return {**state, "policy": {"early_drop_from": state["policy"].get("opening_from"), **state["policy"]}}
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

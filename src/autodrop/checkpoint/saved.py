@@ -9,8 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..coordinates import Pieces
-from ..shards import Region
+from ..measuring.coordinates import Pieces
+from ..weights import Region
 
 FORMAT_VERSION = 2
 

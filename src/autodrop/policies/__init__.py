@@ -1,16 +1,16 @@
-"""Angles in, decisions out. No policy sees a tensor."""
+"""Measurements in, decisions out. No policy sees a tensor."""
 
 from collections.abc import Callable
 
 from ..config import AutoDropConfig
 from .auto import AutoPolicy
-from .base import Decision, Gap, Measurement, Policy, Probe, Run, State
+from .base import Decision, Gap, Measurement, Policy, Probe, Run
 from .paper import PaperPolicy
 from .smoothed import SmoothedPolicy
 
-__all__ = ["Decision", "Gap", "Measurement", "Policy", "Probe", "Run", "State", "make_policy"]
+__all__ = ["Decision", "Gap", "Measurement", "Policy", "Probe", "Run", "make_policy"]
 
-_POLICIES: dict[str, Callable[[AutoDropConfig, Run], Policy]] = {
+POLICIES: dict[str, Callable[[AutoDropConfig, Run], Policy]] = {
     "auto": AutoPolicy,
     "paper": PaperPolicy,
     "smoothed": SmoothedPolicy,
@@ -18,4 +18,4 @@ _POLICIES: dict[str, Callable[[AutoDropConfig, Run], Policy]] = {
 
 
 def make_policy(config: AutoDropConfig, run: Run) -> Policy:
-    return _POLICIES[config.policy](config, run)
+    return POLICIES[config.policy](config, run)

@@ -65,13 +65,18 @@ class Measurement:
 
 @dataclass(frozen=True)
 class Decision:
-    """The answer to one measurement."""
+    """All that is to be done about one measurement."""
 
     event: str | None = None  # "saturated", "deadline" or "drop"; a drop loads any average into the model
     reason: str | None = None
     weight: int = 0  # of the present weights in the average; 1 starts a new average and 0 adds nothing
     share: float | None = None  # of the present weights in the new average, where it is not that of weights 1, 2, ...
-    is_sudden: bool = False  # a drop at the very measurement that found the angle saturated
+    averaged: int = 0  # snapshots that the average holds afterwards; with none, it is freed
+    is_saturation: bool = False  # this very measurement found the angle saturated
+    starts_ramp: bool = False
+
+    def as_observed(self) -> "Decision":
+        return Decision("saturated", self.reason) if self.is_saturation else Decision()
 
 
 @dataclass(frozen=True)
@@ -88,24 +93,21 @@ class Gap:
 
 @dataclass
 class State:
+    """What every policy remembers. Each adds its own fields."""
+
     threshold: float
     level: float = 1.0  # the product of all drops
     angles: list[float] = field(default_factory=list)  # the latest unbroken series
-    window: str | None = None  # why an averaging window is open
-    averaged: int = 0  # snapshots in the average; with none, its memory is freed
-    ramp_start: int | None = None
-    measured: int = 0  # since the trajectory last started
-    opening_from: int | None = None  # while the start of the run may be taken back, the first step for that
 
 
 class Policy(ABC):
-    """Angles in, decisions out."""
+    """Measurements in, decisions out."""
 
     probe = Probe()
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, state_type: type[State]) -> None:
         self.settings = settings
-        self.state = State(threshold=settings.threshold)
+        self.state = state_type(threshold=settings.threshold)
 
     @abstractmethod
     def update(self, step: int, measurement: Measurement) -> Decision:
@@ -123,6 +125,10 @@ class Policy(ABC):
     def interval(self) -> int:
         return self.settings.interval
 
+    @property
+    def ramp_start(self) -> int | None:
+        return None
+
     def begin(self, warmup_steps: int) -> bool:
         """Start a run at step 0. Returns whether the first weights must be noted, even ahead of a warm-up."""
         return False
@@ -133,7 +139,11 @@ class Policy(ABC):
 
     def averages_at(self, step: int) -> bool:
         """Whether the weights at `step` are due to enter an average, whatever the angle."""
-        return self.state.window is not None
+        return False
+
+    def holds_unchecked_average(self, step: int) -> bool:
+        """Whether the average was taken on the word of a sample, and may hold weights that are not finite."""
+        return False
 
     def plan(self) -> dict[str, Any]:
         """All that the state's meaning depends on."""
@@ -141,16 +151,25 @@ class Policy(ABC):
 
     def restart(self) -> None:
         """Forget the angles and any open window, and keep the rate."""
-        self.state.angles, self.state.measured, self.state.opening_from = [], 0, None
-        self._close_window()
+        self.state.angles = []
+
+    def state_dict(self) -> dict[str, Any]:
+        return asdict(self.state)
+
+    def load_state_dict(self, saved: dict[str, Any], plan: dict[str, Any], scale: float) -> None:
+        """Take up the state of the same policy, which had this `plan` and stood at this `scale`."""
+        state = type(self.state)(**{name: saved[name] for name in vars(self.state)})
+        if (plan["threshold"], plan["max_threshold"]) != (self.settings.threshold, self.settings.max_threshold):
+            state.threshold = self.settings.threshold
+        self.state = state
+
+    def inherit(self, saved: dict[str, Any], scale: float) -> None:
+        """Go on at the rate that any policy had reached. A ramp that is at zero would leave nothing to train with."""
+        self.state.level = scale or saved["level"]
 
     def _remember(self, measurement: Measurement, *, keep: int) -> None:
         angle = measurement.angle if measurement.finite else None
         self.state.angles = [] if angle is None else [*self.state.angles, angle][-keep:]
-
-    def _close_window(self) -> None:
-        self.state.window = None
-        self.state.averaged = 0
 
     def _drop_by_factor(self) -> None:
         self.state.level *= self.settings.factor

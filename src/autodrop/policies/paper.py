@@ -1,10 +1,20 @@
 """Algorithm 1 of arXiv 2111.15317."""
 
+from dataclasses import dataclass
+
 from ..config import AutoDropConfig
-from .base import Decision, Gap, Measurement, Policy, Run, Settings
+from .base import Decision, Gap, Measurement, Policy, Run, Settings, State
+
+
+@dataclass
+class PaperState(State):
+    window: str | None = None  # why an averaging window is open
+    averaged: int = 0
 
 
 class PaperPolicy(Policy):
+    state: PaperState
+
     def __init__(self, config: AutoDropConfig, run: Run) -> None:
         interval = config.interval or run.steps_per_epoch
         if interval is None:
@@ -12,10 +22,17 @@ class PaperPolicy(Policy):
                 "AutoDrop: policy='paper' measures once an epoch, and the length of an epoch is unknown. "
                 "Set `interval`, or give the controller `steps_per_epoch`."
             )
-        super().__init__(Settings.fill(config, interval=interval, factor=0.2, min_lr=1e-4, threshold=0.01, delay=20))
+        settings = Settings.fill(config, interval=interval, factor=0.2, min_lr=1e-4, threshold=0.01, delay=20)
+        super().__init__(settings, PaperState)
 
     def measurements_to_first_drop(self) -> int:
         return 2 + self.settings.delay
+
+    def averages_at(self, step: int) -> bool:
+        return self.state.window is not None
+
+    def restart(self) -> None:
+        self.state = PaperState(self.state.threshold, self.state.level)
 
     def update(self, step: int, measurement: Measurement) -> Decision:
         state = self.state
@@ -24,14 +41,15 @@ class PaperPolicy(Policy):
         if state.window is None:
             state.window = opened = self._saturation()
         if state.window is None or not measurement.finite:
-            return Decision()
+            return Decision(averaged=state.averaged)
 
         state.averaged += 1
         if state.averaged < self.settings.delay:
-            return Decision("saturated" if opened else None, opened, state.averaged)
-        drop = Decision("drop", state.window, state.averaged, is_sudden=opened is not None)
+            event = "saturated" if opened else None
+            return Decision(event, opened, state.averaged, averaged=state.averaged, is_saturation=bool(opened))
+        drop = Decision("drop", state.window, state.averaged, is_saturation=bool(opened))
         self._drop_by_factor()
-        self._close_window()
+        state.window, state.averaged = None, 0
         return drop
 
     def gap(self) -> Gap | None:

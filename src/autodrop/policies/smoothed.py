@@ -4,7 +4,7 @@ import math
 from statistics import pstdev
 
 from ..config import AutoDropConfig
-from .base import Decision, Gap, Measurement, Policy, Probe, Run, Settings
+from .base import Decision, Gap, Measurement, Policy, Probe, Run, Settings, State
 
 SMOOTHED_ANGLES = 10
 
@@ -13,7 +13,7 @@ class SmoothedPolicy(Policy):
     probe = Probe(takes_means=True)
 
     def __init__(self, config: AutoDropConfig, run: Run) -> None:
-        super().__init__(Settings.fill(config, interval=64, factor=0.95, min_lr=0.0, threshold=0.1, delay=0))
+        super().__init__(Settings.fill(config, interval=64, factor=0.95, min_lr=0.0, threshold=0.1, delay=0), State)
 
     def measurements_to_first_drop(self) -> int:
         return 2 + SMOOTHED_ANGLES + 1
@@ -31,7 +31,7 @@ class SmoothedPolicy(Policy):
         reason = (
             f"the smoothed angle saturated at {now:.2f}°: it changed by {rise:+.3g}°, below +{state.threshold:.3g}°"
         )
-        return Decision("drop", reason, is_sudden=True)
+        return Decision("drop", reason, is_saturation=True)
 
     def gap(self) -> Gap:
         if len(self.state.angles) <= SMOOTHED_ANGLES:

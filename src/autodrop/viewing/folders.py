@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from ..run_file import FILE_NAME
+from ..reporting.run_file_format import FILE_NAME
 from .formats import read_file
 from .run import Run, RunError
 

@@ -6,7 +6,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from ..run_file import VERSION, VERSION_KEY
+from ..reporting.run_file_format import VERSION, VERSION_KEY
 from .run import Curve, Run, RunError
 
 EXPECTED = "a trainer_state.json, an autodrop_run.json or a checkpoint's autodrop/state.json"
@@ -79,7 +79,7 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> Run:
     if not (settings["keep_schedule"] or settings["observe"]) and steps >= warmup_steps:
         known[steps + 1] = max(peak * content["scale"], min(peak, settings["min_lr"]))
     curves = {"known_rate": Curve(list(known), list(known.values()))}
-    total_steps, ramp_start = _optional_count(content["plan"].get("total_steps")), content["policy"]["ramp_start"]
+    total_steps, ramp_start = _optional_count(content["plan"].get("total_steps")), content["policy"].get("ramp_start")
     return Run(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
 
 

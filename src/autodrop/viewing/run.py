@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-OPENING_EVENTS = ("saturated", "deadline", "averaging")
+WINDOW_EVENTS = ("saturated", "deadline", "averaging")
 
 
 class RunError(ValueError):
@@ -48,7 +48,7 @@ class Run:
             return []
         windows, start = [], None
         for record in self.history:
-            if record["event"] in OPENING_EVENTS:
+            if record["event"] in WINDOW_EVENTS:
                 start = record["step"]
             elif record["event"] == "drop" and start is not None:
                 windows.append((start, record["step"]))

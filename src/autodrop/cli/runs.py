@@ -1,0 +1,12 @@
+"""What the commands that read runs share."""
+
+import sys
+
+from ..viewing.run import Run, printable
+
+RUN_HELP = "an output folder, a checkpoint or a trainer_state.json, of a finished or a running job"
+
+
+def print_notes(runs: list[Run]) -> None:
+    for note in (note for run in runs for note in run.notes):
+        print(f"autodrop: {printable(note)}", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""What differs between Trainer, Accelerate and a plain loop."""

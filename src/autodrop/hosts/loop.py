@@ -1,0 +1,34 @@
+"""A plain PyTorch loop, which offers nothing. The other hosts add to it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ..rate.schedule import bare_scheduler
+
+
+class Host:
+    accelerator: Any = None
+    output_dir: str | None = None
+    resumes_from: str | None = None  # a checkpoint whose model and optimizer are loaded already
+    global_step: int | None = None  # the host's own count of steps
+    log_history: list[dict[str, Any]] | None = None
+    saves_tensors = True
+
+    def find_scheduler(self, optimizer: Any) -> Any:
+        return None
+
+    def is_prepared(self, optimizer: Any) -> bool:
+        return False
+
+    def name_chosen_schedule(self, scheduler: Any) -> str | None:
+        """Names a decay that the user clearly chose."""
+        return None if scheduler is None else f"your {type(bare_scheduler(scheduler)).__name__}"
+
+    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None]) -> None:
+        """Join the host's checkpoints. Both are methods of the controller, and take a folder."""
+
+    def disconnect(self) -> None:
+        """Undo `connect`."""
+
+    def publish(self, values: dict[str, float], step: int) -> None:
+        """Send values to the host's trackers."""

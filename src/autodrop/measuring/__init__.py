@@ -1,0 +1,1 @@
+"""Angles and averages of the weights."""

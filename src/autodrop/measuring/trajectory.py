@@ -1,0 +1,163 @@
+"""Angles from snapshots of the weights."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..policies import Measurement
+from .coordinates import AllCoordinates, Block, Coordinates, SampledCoordinates, Vector
+from .sums import PartialSum
+
+T = TypeVar("T")
+
+
+@dataclass
+class Products(Generic[T]):
+    """Inner products of the latest move, of the one before, and of the point that the two left."""
+
+    dot: T
+    square: T
+    previous_square: T
+    origin_square: T
+
+
+class Trajectory(ABC):
+    coordinates: Coordinates
+
+    def __init__(self) -> None:
+        self.vectors: list[Vector] = []  # empty until `start`
+        self.last_square = 0.0  # of the last move, over all ranks, where it is kept instead of recomputed
+        self.steps_in_mean = 0
+
+    @abstractmethod
+    def start(self) -> None:
+        """Take the present weights as the first point."""
+
+    @abstractmethod
+    def advance(self, products: Products[PartialSum]) -> None:
+        """Take the next point, and add up the products of the move to it and of the move before."""
+
+    @abstractmethod
+    def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
+        """Turn the sums of all ranks into a measurement."""
+
+    @abstractmethod
+    def after_jump(self) -> None:
+        """Go on from weights that were just replaced by their average."""
+
+
+class FullTrajectory(Trajectory):
+    """Keeps the last position and the last move, and updates both in place."""
+
+    coordinates: AllCoordinates
+
+    def __init__(self, coordinates: AllCoordinates) -> None:
+        super().__init__()
+        self.coordinates = coordinates
+
+    def start(self) -> None:
+        no_move = [part.zero_() for part in self.coordinates.empty()]
+        self.vectors, self.last_square = [self.coordinates.read_into(self.coordinates.empty()), no_move], 0.0
+
+    def advance(self, products: Products[PartialSum]) -> None:
+        for block, point, (position, last_move, *_) in self._chunks():
+            move = torch.sub(point, position, out=position)
+            products.dot.add_dot(move, last_move, block, scratch=last_move)
+            products.square.add_dot(move, move, block, scratch=last_move)
+            last_move.copy_(point)
+        # Each buffer now holds what the other stood for.
+        self.vectors[:2] = self.vectors[1::-1]
+
+    def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
+        square = products.square
+        previous_square, self.last_square = self.last_square, square if math.isfinite(square) else 0.0
+        return Measurement(_angle(products.dot, square, previous_square), finite)
+
+    def after_jump(self) -> None:
+        self.coordinates.read_into(self.vectors[0])
+
+    def _chunks(self) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
+        """Those of the next point, each with that of every vector."""
+        return self.coordinates.chunks(*self.vectors)
+
+
+class MeanTrajectory(FullTrajectory):
+    """Its points are the means of the weights over each interval. The last vector is the mean so far."""
+
+    def start(self) -> None:
+        self.vectors = [self.coordinates.read_into(self.coordinates.empty())]
+        self.last_square, self.steps_in_mean = 0.0, 0
+
+    def take_in_step(self) -> None:
+        self.steps_in_mean += 1
+        if self.steps_in_mean == 1:
+            self.coordinates.read_into(self.vectors[-1])
+            return
+        for _, weights, (mean,) in self.coordinates.chunks(self.vectors[-1]):
+            mean.lerp_(weights.to(mean.dtype), 1 / self.steps_in_mean)
+
+    def advance(self, products: Products[PartialSum]) -> None:
+        if len(self.vectors) == 1:  # the first point, which no move led to
+            (mean,) = self.vectors
+            self.vectors = [[part.clone() for part in mean], [torch.zeros_like(part) for part in mean], mean]
+        super().advance(products)
+        self.steps_in_mean = 0
+
+    def _chunks(self) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
+        return ((block, parts[-1], parts) for block, _, parts in super()._chunks())
+
+
+class SampledTrajectory(Trajectory):
+    """Keeps the last snapshots of a sample, and compares the halves of their path, of up to `span` intervals each."""
+
+    coordinates: SampledCoordinates
+
+    def __init__(self, coordinates: SampledCoordinates, span: int) -> None:
+        super().__init__()
+        self.coordinates = coordinates
+        self._span = span
+
+    def start(self) -> None:
+        self.vectors = [self.coordinates.read()]
+
+    def advance(self, products: Products[PartialSum]) -> None:
+        points = [*self.vectors, self.coordinates.read()]
+        self.vectors = points[-2 * self._span :]
+        # Of two points the second move is zero, unless a weight is not finite.
+        first, middle, last = points[0], points[len(points) // 2], points[-1]
+        for block, a, b, c in zip(self.coordinates.blocks, first, middle, last, strict=True):
+            move, previous = c - b, b - a
+            products.dot.add_dot(move, previous, block)
+            products.square.add_dot(move, move, block)
+            products.previous_square.add_dot(previous, previous, block)
+            products.origin_square.add_dot(a, a, block)
+
+    def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
+        dot, square, previous_square = products.dot, products.square, products.previous_square
+        return Measurement(
+            _angle(dot, square, previous_square),
+            finite,
+            distance=_length_ratio(previous_square + 2 * dot + square, products.origin_square),
+            balance=_length_ratio(square, previous_square),
+        )
+
+    def after_jump(self) -> None:
+        # A span across the jump would measure the averaging and not the training.
+        self.start()
+
+
+def _angle(dot: float, square: float, previous_square: float) -> float | None:
+    """In degrees. A zero or non-finite move has no direction, and so no angle."""
+    lengths = math.sqrt(square) * math.sqrt(previous_square)
+    if not 0 < lengths < math.inf or not math.isfinite(dot):
+        return None
+    return math.degrees(math.acos(max(-1.0, min(1.0, dot / lengths))))
+
+
+def _length_ratio(square: float, other_square: float) -> float:
+    return math.sqrt(square / other_square) if 0 < square < math.inf and other_square > 0 else 0.0

@@ -1,0 +1,1 @@
+"""Counts real steps, reads the user's schedule, and sets the rate."""

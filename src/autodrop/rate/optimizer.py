@@ -1,0 +1,56 @@
+"""Looks at the user's optimizer, and reads and writes its rates."""
+
+from typing import Any
+
+from torch import Tensor
+
+from ..class_names import is_a
+
+
+def bare_optimizer(optimizer: Any) -> Any:
+    while is_a(optimizer, "AcceleratedOptimizer"):
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
+class OptimizerInfo:
+    """What is learnt from unwrapping an optimizer once."""
+
+    def __init__(self, given: Any) -> None:
+        self.optimizer = bare_optimizer(given)
+        self.layers = [self.optimizer]  # it and what it wraps, from the outside in
+        while (inner := getattr(self.layers[-1], "optimizer", None)) is not None:
+            self.layers.append(inner)
+        # The groups' own momentum would differ on resume if a scheduler cycles it.
+        defaults: Any = next(filter(None, (getattr(layer, "defaults", None) for layer in self.layers)), {})
+        momentum = float(defaults.get("momentum") or defaults.get("beta1") or (defaults.get("betas") or [0.0])[0])
+        self.momentum = momentum if 0 < momentum < 1 else 0.0
+
+    def refuse_if_rival(self) -> None:
+        """Raise if the optimizer controls its own rate, or if there is no rate for AutoDrop to set."""
+        for name in (type(layer).__name__ for layer in self.layers):
+            if "schedulefree" in name.lower():
+                raise rival(f"the schedule-free optimizer {name}")
+            if name == "LayerWiseDummyOptimizer":
+                raise ValueError(
+                    "AutoDrop does not support layer-wise optimizers (optim='..._layerwise'): "
+                    "their rates are set by schedulers out of its reach. Use the variant without '_layerwise'."
+                )
+        if any(group.get("lr") is None or group.get("relative_step") for group in self.optimizer.param_groups):
+            raise rival(f"{type(self.optimizer).__name__}, which computes its own rate (lr=None),")
+
+
+def read_rates(optimizer: Any) -> list[float]:
+    return [float(group.get("lr") or 0.0) for group in optimizer.param_groups]
+
+
+def write_rates(optimizer: Any, rates: list[float]) -> None:
+    for group, rate in zip(optimizer.param_groups, rates, strict=False):
+        if isinstance(group["lr"], Tensor):
+            group["lr"].fill_(rate)  # a captured or compiled step holds on to this tensor
+        else:
+            group["lr"] = rate
+
+
+def rival(name: str) -> ValueError:
+    return ValueError(f"AutoDrop and {name} would both control the learning rate. Remove one, or set observe=True.")

@@ -1,0 +1,1 @@
+"""Log lines, tracker values and the run file."""

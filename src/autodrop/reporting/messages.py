@@ -1,0 +1,110 @@
+"""What AutoDrop tells the user, in words and in tracker values."""
+
+from ..config import AutoDropConfig
+from ..policies import Decision, Policy
+from ..rate.learning_rate import RateState
+from .log import Log
+from .progress import Progress
+
+
+def announce(log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, schedule: str | None) -> None:
+    """`schedule` names a decay that the user chose."""
+    how = f"policy {config.policy!r} measures every {_count(policy.interval, 'step')}"
+    if rate.warmup_steps:
+        how += f" after {_count(rate.warmup_steps, 'step')} of warm-up"
+    if config.observe:
+        log.info(f"observing only; {how}.")
+    elif config.keep_schedule:
+        log.info(f"multiplying your schedule by the drops; {how}.")
+    elif schedule is None:
+        log.info(f"taking over the decay of the learning rate; {how}.")
+    else:
+        log.warning(f"replacing the decay of {schedule}; set keep_schedule=True to multiply it by the drops; {how}.")
+
+
+def warn_of_idle_settings(
+    log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, progress: Progress, total_steps: int | None
+) -> None:
+    if config.observe or progress.drops:
+        return
+    floor, peak = policy.settings.min_lr, max(rate.peaks)
+    if peak <= floor:
+        log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
+    if config.policy == "smoothed" and config.delay is not None:
+        log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
+    if total_steps is None:
+        return
+    earliest = rate.warmup_steps + policy.measurements_to_first_drop() * policy.interval
+    if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
+        remedy = "Shorten `interval` or the warm-up"
+        if config.policy == "paper":
+            remedy = "Lower `interval` or `delay`, or use policy='auto'"
+        elif config.policy == "smoothed":
+            remedy = "Lower `interval`, or use policy='auto'"
+        log.warning(
+            f"no drop can come within this run of {total_steps} steps: "
+            f"these settings allow the first at step {earliest}. {remedy}."
+        )
+    if config.policy == "auto" and config.factor is not None:
+        log.warning("`factor` has no effect here: in a run of known length, policy 'auto' sizes its drops itself.")
+
+
+def explain(
+    log: Log,
+    config: AutoDropConfig,
+    decision: Decision,
+    policy: Policy,
+    step: int,
+    rate_before: float,
+    rate_after: float,
+) -> None:
+    if config.observe:
+        log.info(f"step {step}: {decision.reason}. Observing only: nothing changes.")
+        return
+    if decision.event != "drop":
+        window = _count(policy.settings.delay, "snapshot")
+        log.info(f"step {step}: {decision.reason}. Averaging up to {window} before the rate comes down.")
+        return
+    if decision.starts_ramp:
+        change = f"the rate drops from {rate_before:.3g} on a ramp to {policy.settings.min_lr:.3g} at the last step"
+    elif rate_after < rate_before:
+        change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
+    else:
+        change = f"the rate cannot drop below min_lr, and stays at {rate_after:.3g}"
+    if decision.share is not None:
+        change = f"took the weights {1 - decision.share:.0%} of the way back to an early snapshot, and {change}"
+    elif decision.weight:
+        change = f"averaged {_count(decision.weight, 'snapshot')}, and {change}"
+    # Taking a start back also says that the user's rate was wrong, which a warning does not let them miss.
+    say = log.info if decision.share is None else log.warning
+    say(f"step {step}: {change}, because {decision.reason}.")
+
+
+def warn_if_no_drop(log: Log, config: AutoDropConfig, progress: Progress) -> None:
+    if config.observe or progress.drops:
+        return
+    angles = [record["angle"] for record in progress.history if record["angle"] is not None]
+    seen = f"The last angle was {angles[-1]:.1f}°" if angles else "No angle was measured"
+    log.warning_once("no drop", f"the run ended at step {progress.steps} with no drop of the rate. {seen}.")
+
+
+def warn_at_the_end(log: Log, config: AutoDropConfig, policy: Policy, progress: Progress, total: int | None) -> None:
+    if total is not None and progress.steps >= total:
+        warn_if_no_drop(log, config, progress)
+        if progress.steps > total and policy.ramp_start is not None and not config.observe:
+            log.warning_once("overrun", f"training goes on past total_steps={total}, where the ramp ended.")
+
+
+def tracker_values(progress: Progress, decision: Decision) -> dict[str, float]:
+    record = progress.history[-1]
+    angle = {} if record["angle"] is None else {"autodrop/angle": record["angle"]}
+    return {
+        **angle,
+        "autodrop/lr": record["lr"],
+        "autodrop/drops": progress.drops,
+        "autodrop/averaging": decision.averaged,
+    }
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,187 @@
+"""Keeps the file that `autodrop plot` and `autodrop show` read. Training never depends on it."""
+
+import atexit
+import json
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, SupportsFloat
+
+from ..config import AutoDropConfig
+from ..policies import Policy
+from .log import Log
+from .progress import Progress
+from .run_file_format import SUFFIX, VERSION, VERSION_KEY
+
+# The file is rewritten whole, so how often depends on how long that takes.
+SHARE_OF_TIME = 1e-3
+ALLOWANCE_SECONDS = 0.02
+ROUNDING = 1e-14  # of a rate, as a share of it
+
+_keepers: dict[Path, "RunFile"] = {}  # of each file: the open writer whose run took the latest step
+
+
+class RunFile:
+    def __init__(
+        self,
+        name: str,
+        folder: str | os.PathLike[str] | None,
+        config: AutoDropConfig,
+        total_steps: int | None,
+        log: Log,
+        *,
+        writes: bool,
+        trainer_log: list[dict[str, Any]] | None,
+    ) -> None:
+        self.next_rate = 0.0  # the largest group's
+        self._trainer_log = trainer_log  # stands in for `note_values`
+        self._file_name = name + SUFFIX
+        self._path = Path(folder, self._file_name).absolute() if writes and folder is not None else None
+        self._config, self._total_steps, self._log, self._writes = config, total_steps, log, writes
+        self._next_write = 0.0
+
+    def follow(self, progress: Progress, policy: Policy) -> None:
+        """Begin anew, at the step where `progress` stands."""
+        self._let_go()
+        self._written: tuple[int, int] | None = None  # the entries and steps in the file
+        self._progress, self._policy = progress, policy
+        self._rates: list[tuple[int, float]] = []
+        self._near_misses: list[dict[str, Any]] = []
+        self._values: list[dict[str, Any]] = []
+        self._last_event_step = 0
+
+    def note_step(self) -> None:
+        """Keep only the corners of the rate's curve, so that a hold or a ramp of any length takes two."""
+        if not self._writes:
+            return
+        corners, step, rate = self._rates, self._progress.steps, self.next_rate
+        if len(corners) >= 2:
+            (first_step, first), (last_step, last) = corners[-2:]
+            on_the_line = last + (last - first) / (last_step - first_step) * (step - last_step)
+            if abs(rate - on_the_line) <= ROUNDING * max(first, rate):
+                corners.pop()
+        corners.append((step, rate))
+
+    def note_measurement(self) -> None:
+        """Keep the smallest gap between each decision and the next."""
+        record, gap, misses = self._progress.history[-1], self._policy.gap(), self._near_misses
+        if record["event"]:
+            self._last_event_step = record["step"]
+        elif gap is not None and gap.degrees is not None:
+            miss = {"step": record["step"], **asdict(gap)}
+            if not misses or misses[-1]["step"] < self._last_event_step:
+                misses.append(miss)
+            elif gap.degrees < misses[-1]["degrees"]:
+                misses[-1] = miss
+
+    def note_values(self, values: Mapping[str, SupportsFloat]) -> None:
+        entry = {}
+        for name, value in values.items():
+            entry[str(name)] = _number(value)
+            if entry[str(name)] is None:
+                raise TypeError(f"AutoDrop: cannot log {name}={value!r}: it must be one number.")
+        if self._writes:
+            self._values.append({**entry, "step": self._progress.steps})
+            # A run that only evaluates must not replace the record of the one that trained.
+            if self._rates:
+                self.refresh()
+
+    def refresh(self) -> None:
+        """Bring the file up to date if there is news and time for it, and at the last step in any case."""
+        if self._path is None:
+            return
+        _keepers[self._path] = self
+        has_news = self._written is None or self._written[0] != self._entries()
+        if self._progress.steps == self._total_steps or (has_news and time.monotonic() >= self._next_write):
+            self.flush()
+
+    def flush(self) -> None:
+        now = self._entries(), self._progress.steps
+        if self._path is None or _keepers.get(self._path) is not self or now == self._written:
+            return
+        start = time.monotonic()
+        self._write(self._path)
+        self._written = now
+        saved_up = start - ALLOWANCE_SECONDS / SHARE_OF_TIME
+        self._next_write = max(self._next_write, saved_up) + (time.monotonic() - start) / SHARE_OF_TIME
+
+    def close(self) -> None:
+        self.flush()
+        self._let_go()
+
+    def save(self, checkpoint_dir: Path) -> None:
+        if self._writes:
+            self.flush()
+            self._write(checkpoint_dir / self._file_name)
+
+    def load(self, checkpoint_dir: Path) -> None:
+        """Take up the record that `save` left, once `follow` has the progress of the same checkpoint."""
+        path = checkpoint_dir / self._file_name
+        self._last_event_step = next((r["step"] for r in reversed(self._progress.history) if r["event"]), 0)
+        if not self._writes or not path.exists():
+            return
+        try:
+            saved = json.loads(path.read_bytes())
+            progress = self._progress
+            if (saved[VERSION_KEY], saved["steps"], saved["history"]) != (VERSION, progress.steps, progress.history):
+                raise ValueError("it is of another run or release")
+            corners = {int(step): float(rate) for step, rate in saved["rates"] if step <= progress.steps}
+            misses = [{**m, "step": int(m["step"]), "degrees": float(m["degrees"])} for m in saved["near_misses"]]
+            values = [dict(entry) for entry in saved["log_history"]]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            self._log.warning(f"cannot read {path} ({error}). Training is not affected; plots will lack some detail.")
+            return
+        self._rates, self._near_misses, self._values = sorted(corners.items()), misses, values
+
+    def _let_go(self) -> None:
+        if self._path is not None and _keepers.get(self._path) is self:
+            del _keepers[self._path]
+
+    def _logged(self) -> list[dict[str, Any]]:
+        return self._values if self._trainer_log is None else self._trainer_log
+
+    def _entries(self) -> int:
+        return len(self._progress.history) + len(self._logged())
+
+    def _write(self, path: Path) -> None:
+        gap = self._policy.gap()
+        content = {
+            VERSION_KEY: VERSION,
+            "config": asdict(self._config),
+            "plan": self._policy.plan(),
+            "steps": self._progress.steps,
+            "total_steps": self._total_steps,
+            "ramp_start": self._policy.ramp_start,
+            "history": self._progress.history,
+            "rates": self._rates,
+            "near_misses": self._near_misses,
+            "gap": None if gap is None else asdict(gap),
+            "log_history": [entry for entry in self._logged() if "autodrop/lr" not in entry],
+        }
+        partial = path.with_name(f"_{path.name}.{os.getpid()}")  # Trainer's uploads skip names that start so
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            try:
+                partial.write_text(json.dumps(content, default=_number, skipkeys=True), encoding="utf-8")
+                os.replace(partial, path)
+            finally:
+                partial.unlink(missing_ok=True)
+        except (OSError, ValueError) as error:
+            self._log.warning_once("run file", f"cannot write {path} ({error}). Training goes on without it.")
+
+
+def _number(value: Any) -> float | None:
+    """Loops and other callbacks log tensors, arrays and tables."""
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        return None
+
+
+@atexit.register
+def _flush_all() -> None:
+    for path, writer in list(_keepers.items()):
+        if path.parent.is_dir():
+            writer.flush()

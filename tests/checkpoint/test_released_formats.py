@@ -1,0 +1,71 @@
+"""Checkpoints that released code wrote, kept in tests/fixtures. Never write a fixture again."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+from helpers import Puppet, angles, events
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+POINTS = np.sin(np.arange(61.0)[:, None] ** 2 * np.arange(1.0, 13.0)).astype(np.float32)
+POINTS[0] = 1  # an early drop needs a norm to compare with
+OPEN_ENDED = {"interval": 1, "threshold": 180, "delay": 3, "warmup_steps": 2}
+KNOWN_LENGTH = {"total_steps": 40, "threshold": 180, "delay": 3, "warmup_steps": 2}
+# Each fixture's options. It was saved after POINTS[1], POINTS[2], ... up to its own step.
+RUNS = {
+    "format-1/paper": {"policy": "paper", **OPEN_ENDED},
+    "format-1/auto": OPEN_ENDED,
+    "format-1/auto-holding": KNOWN_LENGTH,
+    "format-1/auto-ramping": KNOWN_LENGTH,
+    "format-2/auto": {"total_steps": 200, "warmup_steps": 2},
+    "format-2/smoothed": {"policy": "smoothed", "interval": 3, "threshold": 180},
+}
+
+
+def resume(name, last_step):
+    """The saved state, the puppet that went on from it, and its weights after each step."""
+    saved = json.loads((FIXTURES / name / "autodrop/state.json").read_text())
+    puppet = Puppet(POINTS[0], **RUNS[name])
+    puppet.controller.load_state(FIXTURES / name)
+    assert puppet.controller.history == saved["history"]
+    assert puppet.controller.state_dict()["vectors"] == saved["vectors"]
+    return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
+
+
+@pytest.mark.parametrize("name", ["format-1/paper", "format-2/auto", "format-2/smoothed"])
+def test_run_goes_on_as_if_never_stopped(name, warned):
+    saved, resumed, weights = resume(name, 60)
+    assert "cannot be continued" not in warned()
+    whole = Puppet(POINTS[0], **RUNS[name])
+    expected = [whole.move_to(point) for point in POINTS[1:]]
+    np.testing.assert_allclose(list(weights.values()), expected[saved["steps"] :], atol=1e-6)
+    assert angles(resumed.controller.history) == pytest.approx(angles(whole.controller.history), abs=1e-4)
+    assert events(resumed.controller.history) == events(whole.controller.history) != events(saved["history"])
+    assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
+
+
+def test_format_1_auto_finishes_its_open_window(warned):
+    _, puppet, weights = resume("format-1/auto", 16)
+    np.testing.assert_allclose(weights[16], reference.weighted_mean(POINTS[14:17]), atol=1e-6)
+    assert puppet.controller.get_last_lr() == [0.05]
+    assert warned() == ""
+
+
+def test_format_1_auto_lengthens_its_spans_from_the_saved_snapshots(warned):
+    saved, puppet, _ = resume("format-1/auto-holding", 40)
+    assert (saved["steps"], saved["vectors"]["trajectory"]) == (8, 6)
+    expected = reference.span_angles(POINTS[3:29].astype(float))[5:]
+    assert angles(puppet.controller.history)[6:26] == pytest.approx(expected, abs=1e-4)
+    # The spans are whole at step 23, and six angles over them are needed.
+    assert events(puppet.controller.history, "saturated") == [28]
+    assert puppet.controller.get_last_lr() == [0]
+    assert warned() == ""
+
+
+def test_format_1_auto_stays_on_its_ramp(warned):
+    _, puppet, _ = resume("format-1/auto-ramping", 30)
+    assert events(puppet.controller.history) == [16]
+    assert puppet.controller.get_last_lr() == pytest.approx([0.1 * 10 / 25])
+    assert warned() == ""
