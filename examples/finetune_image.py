@@ -1,10 +1,11 @@
 """Fine-tune an image model from the Hub on a part of CIFAR-10. See docs/examples.md."""
 
-from dataclasses import dataclass
+import sys
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
-from datasets import load_dataset
 from transformers import (
     AutoImageProcessor,
     AutoModelForImageClassification,
@@ -16,6 +17,13 @@ from transformers import (
 )
 
 from autodrop import AutoDrop, AutoDropConfig
+
+sys.path.insert(0, str(Path(__file__).with_name("image_classification")))  # to read data sets as that example does
+
+from classifier.data.images import decode
+from classifier.data.splits import load_rows
+from classifier.failures import exit_on_known_errors
+from classifier.flags.arguments import DataArguments
 
 DEFAULTS = {
     "output_dir": "runs/finetune_image",
@@ -33,7 +41,8 @@ DEFAULTS = {
 @dataclass
 class Task:
     model_name_or_path: str = "facebook/dinov2-small"
-    dataset_name: str = "uoft-cs/cifar10"  # or any with the splits train and test, and the columns img and label
+    dataset_name: str = "uoft-cs/cifar10"  # or a folder of images or of parquet files
+    class_folder: str | None = field(default=None, metadata={"choices": ["outer", "inner"]})
     image_size: int = 84  # six patches a side, which a CPU can afford
     max_train_samples: int = 2000
     max_eval_samples: int = 500
@@ -49,8 +58,13 @@ def main() -> None:
     task, config, args = parser.parse_args_into_dataclasses()
     set_seed(args.seed)
 
-    data = load_dataset(task.dataset_name).shuffle(args.seed, keep_in_memory=True)
-    names = data["train"].features["label"].names
+    source = DataArguments(task.dataset_name, class_folder=task.class_folder)
+    with args.main_process_first(desc="loading the data"):
+        data = load_rows(source, args.seed, evaluate_on=("test", "validation"))
+    if args.process_index == 0:
+        print(data.summary)
+    train, evaluation = (rows.shuffle(args.seed, keep_in_memory=True) for rows in (data.train, data.eval))
+    names = data.class_names
     processor = AutoImageProcessor.from_pretrained(
         task.model_name_or_path,
         size={"shortest_edge": task.image_size},
@@ -66,15 +80,15 @@ def main() -> None:
     model.accepts_loss_kwargs = False
 
     def collate(rows: list[dict[str, Any]]) -> dict[str, torch.Tensor]:
-        inputs = processor([row["img"].convert("RGB") for row in rows], return_tensors="pt")
-        return {**inputs, "labels": torch.tensor([row["label"] for row in rows])}
+        inputs = processor([decode(row["image"], row["row"]) for row in rows], return_tensors="pt")
+        return {**inputs, "labels": torch.tensor([data.class_ids[row["label"]] for row in rows])}
 
     trainer = Trainer(
         model,
         args,
         data_collator=collate,
-        train_dataset=data["train"].take(min(task.max_train_samples, len(data["train"]))),
-        eval_dataset=data["test"].take(min(task.max_eval_samples, len(data["test"]))),
+        train_dataset=train.take(min(task.max_train_samples, len(train))),
+        eval_dataset=evaluation.take(min(task.max_eval_samples, len(evaluation))),
         processing_class=processor,
         compute_metrics=accuracy,
         callbacks=[AutoDrop(config)],
@@ -86,4 +100,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    with exit_on_known_errors():
+        main()

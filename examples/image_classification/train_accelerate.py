@@ -14,7 +14,8 @@ from classifier.data.batches import FillingSampler, uneven_shares
 from classifier.data.images import Images
 from classifier.data.splits import load_for
 from classifier.failures import exit_on_known_errors
-from classifier.flags.arguments import ModelArguments, command_line, parse_arguments, parts_of_a_step
+from classifier.flags.arguments import ModelArguments, parse_arguments, parts_of_a_step
+from classifier.flags.flags_file import command_line
 from classifier.model.building import build_model
 from classifier.model.publishing import open_repo, save_companions, upload, write_card
 from classifier.training.metrics import load_metric, score

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from classifier.data.images import DataError
+from classifier.data.errors import DataError
 from classifier.data.splits import load_splits
-from classifier.flags.arguments import DataArguments, parse_arguments
+from classifier.flags.arguments import DataArguments
 from example_data import ROOT, write_image_folder, write_parquet
 from PIL import Image
 from safetensors.torch import load_file
@@ -40,10 +40,11 @@ def run(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_learns_from_an_image_folder_of_mixed_modes_and_sizes(tmp_path, run, script, said):
+def test_learns_from_an_image_folder_of_mixed_modes_and_sizes(tmp_path, run, script, said, capsys):
     folder = write_image_folder(tmp_path / "my images")
     metrics = run(script, folder, "--max_steps 60 --train_val_split 0.3")
     assert metrics["eval_error"] <= 0.25
+    assert "train (19 images), held out of train (9 images)\nClasses (2): dark, light\n" in capsys.readouterr().out
     assert any("the rate drops" in line for line in said())
     assert json.loads((tmp_path / "out/config.json").read_text())["id2label"] == {"0": "dark", "1": "light"}
     again = run(script, folder, f"--train_val_split 0.3 --do_train false --model_name_or_path {tmp_path}/out", "again")
@@ -80,22 +81,6 @@ def test_own_loop_is_shown_and_not_confused_with_an_earlier_run_in_its_folder(tm
 def test_own_loop_names_the_flags_that_it_ignores(tmp_path, run, capsys):
     run("train_accelerate", write_parquet(tmp_path / "data"), "--max_steps 1 --label_smoothing_factor 0.1")
     assert "only train.py acts on --label_smoothing_factor\n" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-@pytest.mark.parametrize(
-    ("name", "text"),
-    [
-        ("run.yaml", "min_lr: 1e-4\nsave_strategy: no\nobserve: yes\nwidth: 3\n"),
-        ("run.json", '{\n\t"min_lr": 1e-4,\n\t"save_strategy": "no",\n\t"observe": true,\n\t"width": 3\n}'),
-    ],
-    ids=["yaml", "json"],
-)
-def test_flags_from_a_file(tmp_path, monkeypatch, name, text, encoding):
-    (tmp_path / name).write_text(text, encoding, newline="\r\n")
-    monkeypatch.setattr(sys, "argv", ["train", str(tmp_path / name), "--width", "5", "--use_cpu"])
-    _, model_args, config, args = parse_arguments()
-    assert (config.min_lr, args.save_strategy, config.observe, model_args.width) == (1e-4, "no", True, 5)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from example_data import picture, write_image_model, write_language_model, write_parquet, write_text
+from example_data import picture, write_image_folder, write_image_model, write_language_model, write_parquet, write_text
 from safetensors.torch import load_file
 from transformers import pipeline
 
@@ -23,10 +23,18 @@ def run(example, model, data, flags, folder, monkeypatch):
     return json.loads((folder / "eval_results.json").read_text())
 
 
-def test_image_model_gets_a_new_head_and_learns(tmp_path, monkeypatch):
-    model, data = write_image_model(tmp_path / "model"), write_parquet(tmp_path / "data")
+@pytest.mark.parametrize("kind", ["parquet", "images"])
+def test_image_model_gets_a_new_head_and_learns(tmp_path, monkeypatch, capsys, kind):
+    model, data = write_image_model(tmp_path / "model"), tmp_path / "data"
+    if kind == "parquet":
+        write_parquet(data, splits=("train", "validation", "test"))
+    else:
+        for split in ("Train", "Val", "Test"):
+            write_image_folder(data / split)
     scores = run(finetune_image, model, data, "--learning_rate 1e-2 --image_size 28", tmp_path / "out", monkeypatch)
     assert scores["eval_accuracy"] == 1
+    size = 24 if kind == "parquet" else 28
+    assert f"train ({size} images), test ({size} images), validation (not used)" in capsys.readouterr().out
     classify = pipeline("image-classification", model=str(tmp_path / "out"))
     assert [classify(picture(label, 99))[0]["label"] for label in (0, 1)] == ["dark", "light"]
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from huggingface_hub.errors import HfHubHTTPError, HFValidationError, OfflineModeIsEnabled
 
-from .data.images import DataError
+from .data.errors import DataError
 
 
 @contextmanager

@@ -14,14 +14,11 @@ from PIL import Image, ImageOps
 from torchvision import transforms
 
 from .batches import IGNORED_LABEL
+from .errors import DataError
 
 MEANS = {"cifar": [value / 255 for value in (125.3, 123.0, 113.9)], "imagenet": [0.485, 0.456, 0.406]}
 DEVIATIONS = {"cifar": [value / 255 for value in (63.0, 62.1, 66.7)], "imagenet": [0.229, 0.224, 0.225]}
 LARGEST_CACHE_BYTES = 2**28  # holds CIFAR, whose decoding would take longer than a step of a small network
-
-
-class DataError(Exception):
-    """The data cannot be used, for a reason that the message gives."""
 
 
 @dataclass(frozen=True)

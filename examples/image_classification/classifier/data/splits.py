@@ -1,17 +1,32 @@
 """Finds the splits, columns and classes of a data set."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import datasets
 from transformers import TrainingArguments
 
 from ..flags.arguments import DataArguments
-from .images import DataError, Images, Preparation
+from .errors import DataError
+from .images import Images, Preparation
+from .sources import Rows, load_source
+from .split_folders import EVALUATION_SPLITS
 from .streaming import StreamedImages
+from .summary import summarize_data
 
 LABEL_COLUMNS = ("label", "labels", "fine_label")
+
+
+@dataclass
+class LabelledRows:
+    """Rows with the columns `image`, which is not decoded, and `label`."""
+
+    train: Rows
+    eval: Rows
+    lengths: tuple[int, int]
+    class_ids: dict[Any, int]
+    class_names: list[str]
+    summary: str
 
 
 @dataclass
@@ -19,11 +34,14 @@ class Splits:
     train: Images | StreamedImages
     eval: Images | StreamedImages
     class_names: list[str]
+    summary: str
 
 
-def load_splits(args: DataArguments, seed: int, shares: list[int] | None = None, threads: int = 1) -> Splits:
-    """`shares` and `threads` are for a stream: see `StreamedImages`."""
-    loaded = load_dataset(args)
+def load_rows(args: DataArguments, seed: int, evaluate_on: tuple[str, ...] = EVALUATION_SPLITS) -> LabelledRows:
+    """Evaluation gets the first of `evaluate_on` that has labels, or else a share of the train split."""
+    loaded, left_out = load_source(
+        args.dataset_name, args.dataset_config_name, args.class_folder, streaming=args.streaming
+    )
     if "train" not in loaded:
         raise DataError(f"{args.dataset_name} has no train split, only {', '.join(loaded)}.")
     features = loaded["train"].features
@@ -32,7 +50,7 @@ def load_splits(args: DataArguments, seed: int, shares: list[int] | None = None,
     image_column = find_column(features, "image", args.image_column_name, (), is_image)
     label_column = find_column(features, "label", args.label_column_name, LABEL_COLUMNS, is_class)
 
-    def tidy(rows: Any) -> Any:
+    def tidy(rows: Rows) -> Rows:
         # First, or a stream would decode each image before the other steps.
         rows = rows.cast_column(image_column, datasets.Image(decode=False))
         rows = rows.select_columns([image_column, label_column])
@@ -41,52 +59,45 @@ def load_splits(args: DataArguments, seed: int, shares: list[int] | None = None,
         return rows if is_stream(rows) else rows.add_column("row", range(len(rows)))
 
     # The test split of some data sets, ImageNet among them, has no labels.
-    candidates = (
-        tidy(loaded[n]) for n in ("validation", "test") if label_column in getattr(loaded.get(n), "features", ())
-    )
-    train, evaluation = tidy(loaded["train"]), next(filter(has_labels, candidates), None)
-    preparation = Preparation(args.augmentation, args.image_size)
+    candidates = ((n, tidy(loaded[n])) for n in evaluate_on if label_column in getattr(loaded.get(n), "features", ()))
+    eval_name, evaluation = next((pair for pair in candidates if has_labels(pair[1])), ("held out of train", None))
+    train = tidy(loaded["train"])
     if is_stream(train):
         if evaluation is None:
             raise DataError(f"{args.dataset_name} has no labelled validation or test split, which --streaming needs.")
         train, train_length = first_rows(train, args.max_train_samples)
         evaluation, eval_length = first_rows(evaluation, args.max_eval_samples)
-        class_ids, class_names = find_classes(train, evaluation)
-        return Splits(
-            StreamedImages(train, train_length, class_ids, preparation, seed, shares=shares, threads=threads),
-            StreamedImages(evaluation, eval_length, class_ids, preparation, seed=None, threads=threads),
-            class_names,
+        classes = find_classes(train, evaluation)
+    else:
+        if evaluation is None:
+            train, evaluation = train.train_test_split(args.train_val_split, seed=seed).values()
+        classes = find_classes(train, evaluation)
+        train_length, eval_length = len(train), len(evaluation)
+    unused = [name for name in loaded if name not in ("train", eval_name)]
+    summary = summarize_data({"train": train_length, eval_name: eval_length}, unused, classes[1], left_out)
+    return LabelledRows(train, evaluation, (train_length, eval_length), *classes, summary)
+
+
+def load_splits(args: DataArguments, seed: int, shares: list[int] | None = None, threads: int = 1) -> Splits:
+    """`shares` and `threads` are for a stream: see `StreamedImages`."""
+    rows, preparation = load_rows(args, seed), Preparation(args.augmentation, args.image_size)
+    if is_stream(rows.train):
+        train = StreamedImages(
+            rows.train, rows.lengths[0], rows.class_ids, preparation, seed, shares=shares, threads=threads
         )
-
-    if evaluation is None:
-        train, evaluation = train.train_test_split(args.train_val_split, seed=seed).values()
-    class_ids, class_names = find_classes(train, evaluation)
-    return Splits(
-        Images(part(train, args.max_train_samples), class_ids, preparation, seed),
-        Images(part(evaluation, args.max_eval_samples), class_ids, preparation, seed=None),
-        class_names,
-    )
-
-
-def load_dataset(args: DataArguments) -> datasets.DatasetDict | datasets.IterableDatasetDict:
-    path = Path(args.dataset_name).expanduser()
-    if not path.is_dir() and (path.exists() or path.is_absolute() or args.dataset_name.startswith(".")):
-        raise DataError(f"{args.dataset_name} is not a folder.")
-    try:
-        if not path.is_dir():
-            return datasets.load_dataset(args.dataset_name, args.dataset_config_name, streaming=args.streaming)
-        # By its files and not by its name, which `datasets` would take for a loader's or a cached data set's.
-        kind = "parquet" if any(path.rglob("*.parquet")) else "imagefolder"
-        # An image folder is read in place anyway. As a stream it would come sorted by class.
-        return datasets.load_dataset(kind, data_dir=str(path.resolve()), streaming=args.streaming and kind == "parquet")
-    except (OSError, ValueError, datasets.exceptions.DatasetsError) as error:
-        raise DataError(f"cannot load {args.dataset_name}: {error.__cause__ or error}") from error
+        evaluation = StreamedImages(rows.eval, rows.lengths[1], rows.class_ids, preparation, None, threads=threads)
+    else:
+        train = Images(part(rows.train, args.max_train_samples), rows.class_ids, preparation, seed)
+        evaluation = Images(part(rows.eval, args.max_eval_samples), rows.class_ids, preparation, seed=None)
+    return Splits(train, evaluation, rows.class_names, rows.summary)
 
 
 def load_for(data_args: DataArguments, args: TrainingArguments, shares: list[int] | None) -> Splits:
     splits = load_splits(data_args, args.seed, shares, threads=max(1, args.dataloader_num_workers))
     if isinstance(splits.train, StreamedImages):
         args.dataloader_num_workers = min(1, args.dataloader_num_workers)  # one reader, with that many threads
+    if args.process_index == 0:
+        print(splits.summary)
     return splits
 
 

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 
 from .batches import IGNORED_LABEL, length_with_fillers, with_fillers
-from .images import DataError, Preparation, Seeded, decode
+from .errors import DataError
+from .images import Preparation, Seeded, decode
 
 SHUFFLED_ROWS = 10_000
 DECODED_TOGETHER = 64

@@ -1,18 +1,16 @@
 """The command line of both scripts."""
 
 import argparse
-import json
 import math
 import sys
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
-import yaml
 from transformers import HfArgumentParser, TrainingArguments
 
 from autodrop import AutoDropConfig
 
+from .flags_file import command_line
 from .recipes import RECIPES, SCHEDULES, recipe_defaults
 
 DEFAULTS = {"do_train": True, "do_eval": True, "learning_rate": 5e-3, "per_device_train_batch_size": 128}
@@ -28,6 +26,7 @@ class DataArguments:
     dataset_config_name: str | None = option(None, "The configuration of a data set on the Hub.")
     image_column_name: str | None = option(None, "By default, the one column that holds images.")
     label_column_name: str | None = option(None, "By default 'label', 'labels', 'fine_label' or the one class column.")
+    class_folder: str | None = option(None, "Which of two levels of folders holds the classes.", ("outer", "inner"))
     train_val_split: float = option(0.1, "The share held out when there is no validation or test split.")
     image_size: int = option(32, "Images are scaled and cropped to a square of this side.")
     max_train_samples: int | None = option(None, "Train on a random part of this size.")
@@ -81,28 +80,6 @@ class ModelArguments:
 def require(name: str, value: object, holds: bool, allowed: str) -> None:
     if not holds:
         raise ValueError(f"--{name} {value} is not allowed: it must be {allowed}.")
-
-
-def command_line() -> list[str]:
-    """The flags. A first argument that names a JSON or YAML file stands for the flags in it; later ones win."""
-    flags = sys.argv[1:]
-    if not flags or Path(flags[0]).suffix not in (".json", ".yaml", ".yml") or flags[0].startswith("-"):
-        return flags
-    try:
-        options = (json.loads if flags[0].endswith(".json") else yaml.safe_load)(Path(flags[0]).read_bytes())
-    except (ValueError, yaml.YAMLError) as error:
-        raise ValueError(f"cannot read {flags[0]}: {error}") from error
-    if not isinstance(options, dict):
-        raise ValueError(f"{flags[0]} must map the names of flags to their values.")
-    from_file = []
-    for name, value in options.items():
-        if isinstance(value, dict):
-            from_file += [f"--{name}", json.dumps(value)]
-        elif value is not None:
-            # YAML reads the strategy `no` as false.
-            value = "no" if value is False and name.endswith("_strategy") else value
-            from_file += [f"--{name}", *map(str, value if isinstance(value, list) else [value])]
-    return from_file + flags[1:]
 
 
 def given_options(parser: HfArgumentParser, flags: list[str]) -> dict[str, Any]:
