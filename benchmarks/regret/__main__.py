@@ -1,0 +1,82 @@
+"""Measures regret: loss over that of linear decay at its best rate."""
+
+import argparse
+import math
+from functools import partial
+from pathlib import Path
+
+from . import tables
+from .methods import METHODS
+from .plan import make_plan, missing_runs
+from .results import Results
+from .runs import method_code, prepare_process, task_code
+from .tasks import TASKS
+from .worker import work
+
+COMMANDS = {
+    "run": "make the missing runs, on one thread; start it twice to use two cores",
+    "table": "print the validation regret so far, with the gaps marked",
+    "publish": "write the test regret of everything to results.md, unless a run is missing",
+    "prune": "delete the results that other code made",
+}
+
+
+def parse_arguments(words: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.regret", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, description in COMMANDS.items():
+        add = commands.add_parser(name, help=description, description=description).add_argument
+        add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
+        if name in ("run", "table"):
+            design_tasks = [name for name, task in TASKS.items() if not task.is_held_out]
+            add("--tasks", nargs="+", choices=[*TASKS, "all"], default=design_tasks, help="default: not the held-out")
+            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+            add("--seeds", type=int, choices=(1, 2), help="only the first seeds, for a preview")
+        if name == "run":
+            add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
+            add("--minutes", type=float, default=math.inf, help="start no run after this long")
+    arguments = parser.parse_args(words)
+    if getattr(arguments, "data", None) and not arguments.data.is_dir():
+        parser.error(f"--data: there is no folder {arguments.data}")
+    if "all" in getattr(arguments, "tasks", ()):
+        arguments.tasks = list(TASKS)
+    return arguments
+
+
+def run(results: Results, arguments: argparse.Namespace) -> None:
+    # Digests read the files, so take them before an edit can part the files from the code that was loaded.
+    for task in TASKS:
+        task_code(task)
+    for method in METHODS:
+        method_code(method)
+    prepare_process()
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    missing = partial(missing_runs, results, arguments.tasks, arguments.methods, arguments.seeds)
+    work(results, missing, arguments.data, 60 * arguments.minutes)
+
+
+def publish(results: Results, path: Path) -> None:
+    plans = {f"{name} on {task}": make_plan(results, task, name) for task in TASKS for name in METHODS}
+    if gaps := [name for name, plan in plans.items() if plan.missing or not plan.columns]:
+        raise SystemExit(f"Not published: {len(gaps)} of {len(plans)} rows lack runs, first {gaps[0]}.")
+    path.write_text(tables.document(results, list(TASKS), list(METHODS), "test"), encoding="utf-8")
+    print(f"Wrote {path}.")
+
+
+def main(words: list[str] | None = None) -> None:
+    arguments = parse_arguments(words)
+    results = Results(arguments.output / "results.jsonl")
+    if arguments.command == "run":
+        run(results, arguments)
+    elif arguments.command == "table":
+        print(tables.document(results, arguments.tasks, arguments.methods, "validation", arguments.seeds))
+    elif arguments.command == "publish":
+        publish(results, arguments.output / "results.md")
+    else:
+        print(f"Deleted {results.prune()} results.")
+    current = results.current()
+    print(f"{len(current)} runs are current, of {sum(run['cpu_seconds'] for run in current) / 3600:.2f} core-hours.")
+
+
+if __name__ == "__main__":
+    main()

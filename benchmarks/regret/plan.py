@@ -1,0 +1,90 @@
+"""Which runs the benchmark needs, given those that it has. Every choice here is made on validation loss."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from statistics import fmean
+from typing import Any
+
+from .methods import BASELINE, METHODS
+from .results import Results
+from .runs import Run
+from .tasks import TASKS
+
+# Columns of the tables, in notches of the grid 1, 3, 10 from the tuned rate.
+COLUMNS = {"rate ÷ 10": -2, "tuned": 0, "rate × 10": 2}
+WIDEST_SEARCH = 8  # notches each way
+
+
+@dataclass(frozen=True)
+class Plan:
+    """One method on one task. `columns` has each column's runs, by seed, once the tuned rate is known."""
+
+    missing: list[Run]
+    columns: dict[str, list[Run]] = field(default_factory=dict)
+
+
+def rate_at(notch: int) -> float:
+    return float(f"{3 if notch % 2 else 1}e{notch // 2}")
+
+
+def notch_of(rate: float) -> int:
+    return round(2 * math.log10(rate))
+
+
+def make_plan(results: Results, task: str, name: str, seeds: int | None = None) -> Plan:
+    """`seeds` limits the plan to the first ones, for a preview."""
+    method = METHODS[name]
+    seeds = min(seeds or TASKS[task].seeds, TASKS[task].seeds)
+
+    def runs_at(notch: int | None, options: dict[str, Any]) -> list[Run]:
+        return [Run(task, name, None if notch is None else rate_at(notch), seed, options) for seed in range(seeds)]
+
+    def lacking(groups: Iterable[list[Run]]) -> list[Run]:
+        return [run for runs in groups for run in runs if run not in results]
+
+    def loss(runs: list[Run]) -> float:
+        return fmean(results.loss(run, "validation") for run in runs)
+
+    if method.rate == "none":
+        start = None
+    elif name == BASELINE:
+        start = notch_of(TASKS[task].first_guess)
+    elif baseline := make_plan(results, task, BASELINE, seeds).columns:
+        start = notch_of(baseline["tuned"][0].rate * method.guess_factors[TASKS[task].uses_sgd])
+    else:
+        return Plan([])
+
+    finalists, missing = [], []
+    for options in method.candidates:
+        best = start
+        while True:
+            notches = [best, best - 1, best + 1] if method.rate == "own" else [best]
+            if unknown := lacking(runs_at(notch, options) for notch in notches):
+                missing += unknown
+                break
+            losses = {notch: loss(runs_at(notch, options)) for notch in notches}
+            better = min(losses, key=losses.get)
+            if method.rate == "own" and losses[better] == math.inf:
+                better = best - 1
+            if better == best:
+                finalists.append((losses[best], best, options))
+                break
+            if abs(better - start) > WIDEST_SEARCH:
+                raise SystemExit(f"{name} has no best rate on {task} between {rate_at(start)} and {rate_at(better)}.")
+            best = better
+    if missing:
+        return Plan(missing)
+
+    _, best, options = min(finalists, key=lambda finalist: finalist[0])
+    if best is None:
+        return Plan([], dict.fromkeys(COLUMNS, runs_at(None, options)))
+    columns = {title: runs_at(best + shift, options) for title, shift in COLUMNS.items()}
+    return Plan(lacking(columns.values()), columns)
+
+
+def missing_runs(results: Results, tasks: list[str], methods: list[str], seeds: int | None = None) -> list[Run]:
+    """Most urgent first. Others may follow from their results. The baseline is always included: all rows need it."""
+    names = [name for name in METHODS if name in methods or name == BASELINE]
+    runs = [run for name in names for task in tasks for run in make_plan(results, task, name, seeds).missing]
+    return sorted(runs, key=lambda run: (TASKS[run.task].is_held_out, names.index(run.method), run.seed))

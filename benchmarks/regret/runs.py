@@ -1,0 +1,72 @@
+"""Single runs, and the key that ties each to the code that makes it."""
+
+import json
+import logging
+import time
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from .digest import digest, package_digest
+from .methods import METHODS
+from .tasks import TASKS
+from .training import Training
+
+Result = dict[str, Any]
+KEY_FIELDS = ("task", "method", "rate", "seed", "options", "task_code", "method_code")
+
+
+@dataclass(frozen=True)
+class Run:
+    task: str
+    method: str
+    rate: float | None
+    seed: int
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def describe(self) -> Result:
+        return {**asdict(self), "task_code": task_code(self.task), "method_code": method_code(self.method)}
+
+
+def key(result: Result) -> str:
+    return json.dumps([result[name] for name in KEY_FIELDS], sort_keys=True)
+
+
+@cache
+def task_code(name: str) -> str:
+    return digest(TASKS[name], Training)
+
+
+@cache
+def method_code(name: str) -> str:
+    method = METHODS[name]
+    release = method.release_of and version(method.release_of)
+    return digest(method.train, release, method.source_of and package_digest(method.source_of))
+
+
+def is_current(result: Result) -> bool:
+    task, method = result["task"], result["method"]
+    if task not in TASKS or method not in METHODS:
+        return False
+    return (result["task_code"], result["method_code"]) == (task_code(task), method_code(method))
+
+
+def prepare_process() -> None:
+    logging.getLogger("autodrop").setLevel(logging.ERROR)
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # dead units at too high a rate would slow a run several times over
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+
+
+def execute(run: Run, folder: Path | None) -> Result:
+    training = Training(TASKS[run.task], run.rate, run.seed, folder)
+    start = time.process_time()
+    details = METHODS[run.method].train(training, **run.options) or {}
+    scores = {split: training.evaluate(split) for split in ("validation", "test")}
+    return {**run.describe(), **scores, "cpu_seconds": round(time.process_time() - start, 1), **details}

@@ -1,0 +1,141 @@
+"""What is trained, and for how long."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import nn
+
+from ..schedules.data import Characters, Images
+from ..schedules.models import GPT, ResNet
+from .data import FewImages, FewSentences, ImageFeatures, Passages
+from .pretrained import LanguageModel, LoraLanguageModel, MeanPooledEncoder, PretrainedResNet, PretrainedViT
+from .scratch import LSTM, LinearProbe, WindowMLP
+
+
+@dataclass(frozen=True, kw_only=True)
+class Task:
+    """The defaults are Trainer's. A field with `compare=False` changes no run, so editing it keeps the results."""
+
+    data: type
+    model: Callable[..., nn.Module]
+    model_arguments: tuple[str, ...] = ()  # attributes of the loaded data
+    steps: int
+    batch_size: int
+    weight_decay: float = 0.0
+    clips: bool = True
+    uses_sgd: bool = False
+    title: str = field(compare=False)
+    first_guess: float = field(compare=False)  # where the search for the best rate starts
+    seeds: int = field(default=3, compare=False)
+    is_fine_tune: bool = field(default=False, compare=False)
+    is_held_out: bool = field(default=False, compare=False)
+
+
+# The steps of each fine-tune, and of the probe, are three epochs.
+TASKS = {
+    "gpt": Task(
+        title="GPT from scratch, Shakespeare",
+        data=Characters,
+        model=GPT,
+        model_arguments=("vocabulary", "context"),
+        steps=1500,
+        batch_size=8,
+        weight_decay=0.1,
+        first_guess=1e-2,
+    ),
+    "resnet-sgd": Task(
+        title="ResNet from scratch, CIFAR-10, SGD",
+        data=Images,
+        model=ResNet,
+        steps=1200,
+        batch_size=16,
+        weight_decay=5e-4,
+        clips=False,
+        uses_sgd=True,
+        first_guess=3e-2,
+    ),
+    "probe": Task(
+        title="Linear probe on ResNet-18, CIFAR-10",
+        data=ImageFeatures,
+        model=LinearProbe,
+        steps=450,
+        batch_size=32,
+        first_guess=1e-2,
+    ),
+    "minilm": Task(
+        title="MiniLM, SST-2",
+        data=FewSentences,
+        model=MeanPooledEncoder,
+        model_arguments=("tokens",),
+        steps=300,
+        batch_size=8,
+        first_guess=3e-4,
+        seeds=2,
+        is_fine_tune=True,
+    ),
+    "resnet18": Task(
+        title="ResNet-18, CIFAR-10",
+        data=FewImages,
+        model=PretrainedResNet,
+        steps=240,
+        batch_size=16,
+        first_guess=3e-3,
+        seeds=2,
+        is_fine_tune=True,
+    ),
+    "distilgpt2-lora": Task(
+        title="DistilGPT-2 with LoRA, Shakespeare",
+        data=Passages,
+        model=LoraLanguageModel,
+        model_arguments=("tokens",),
+        steps=120,
+        batch_size=2,
+        first_guess=3e-3,
+        seeds=2,
+        is_fine_tune=True,
+    ),
+    "distilgpt2": Task(
+        title="DistilGPT-2, Shakespeare",
+        data=Passages,
+        model=LanguageModel,
+        model_arguments=("tokens",),
+        steps=120,
+        batch_size=2,
+        first_guess=1e-4,
+        seeds=2,
+        is_fine_tune=True,
+    ),
+    "mlp-long": Task(
+        title="MLP from scratch, Shakespeare, long",
+        data=Characters,
+        model=WindowMLP,
+        model_arguments=("vocabulary",),
+        steps=20_000,
+        batch_size=2,
+        weight_decay=0.01,
+        first_guess=3e-3,
+        seeds=2,
+    ),
+    "lstm-sgd": Task(
+        title="LSTM from scratch, Shakespeare, SGD",
+        data=Characters,
+        model=LSTM,
+        model_arguments=("vocabulary",),
+        steps=1500,
+        batch_size=8,
+        uses_sgd=True,
+        first_guess=1.0,
+        is_held_out=True,
+    ),
+    "dinov2": Task(
+        title="DINOv2, CIFAR-10",
+        data=FewImages,
+        model=PretrainedViT,
+        steps=240,
+        batch_size=16,
+        first_guess=1e-4,
+        seeds=2,
+        is_fine_tune=True,
+        is_held_out=True,
+    ),
+}

@@ -1,0 +1,205 @@
+import importlib
+import json
+import math
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from itertools import count
+from threading import Barrier
+
+import pytest
+import torch
+
+pytest.importorskip("prodigyopt")
+
+from benchmarks.regret import runs, worker
+from benchmarks.regret.__main__ import main
+from benchmarks.regret.data import Rows
+from benchmarks.regret.digest import digest, package_digest
+from benchmarks.regret.methods import METHODS
+from benchmarks.regret.plan import make_plan, missing_runs
+from benchmarks.regret.results import Results
+from benchmarks.regret.runs import Run, execute
+from benchmarks.regret.scratch import LinearProbe
+from benchmarks.regret.tasks import TASKS, Task
+
+SOURCE = """
+from functools import cache
+SIZE = 3
+UNUSED = 1
+@cache
+def helper(x):
+    return x + SIZE
+class Model:
+    def forward(self, x):
+        return helper(x)
+"""
+_names = count()
+
+
+class Blobs(Rows):
+    def __init__(self, folder):
+        generator = torch.Generator().manual_seed(7)
+        centres, labels = 0.3 * torch.randn(10, 256, generator=generator), torch.arange(256) % 10
+        self.splits = {
+            split: (centres[labels] + torch.randn(256, 256, generator=generator), labels)
+            for split in ("train", "validation", "test")
+        }
+
+
+TOY = Task(title="Toy", data=Blobs, model=LinearProbe, steps=60, batch_size=8, first_guess=1e-3, seeds=2)
+
+
+@pytest.fixture
+def set_tasks(monkeypatch):
+    original = dict(TASKS)
+
+    def set_tasks(**tasks):
+        TASKS.clear()
+        TASKS.update(tasks)
+        runs.task_code.cache_clear()
+
+    monkeypatch.setattr("benchmarks.regret.__main__.prepare_process", lambda: None)
+    set_tasks(toy=TOY)
+    yield set_tasks
+    set_tasks(**original)
+
+
+@pytest.fixture
+def results(set_tasks, tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    return Results(tmp_path / "results.jsonl")
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """Runs made so far, by a stand-in whose validation loss is best at 0.03, and test loss at 0.003."""
+    made = []
+
+    def pretend(run, folder):
+        made.append(run)
+        penalty = 1.1 if run.options.get("decay_share") == 0.2 else 1
+        scores = {
+            split: {"loss": penalty * (1 + abs(math.log10((run.rate or 0.3) / best)))}
+            for split, best in (("validation", 0.03), ("test", 0.003))
+        }
+        return {**run.describe(), **scores, "cpu_seconds": 1}
+
+    monkeypatch.setattr(worker, "execute", pretend)
+    return made
+
+
+@pytest.fixture
+def package(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    before = set(sys.modules)
+
+    def write(source):
+        name = f"digested_{next(_names)}"
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "__init__.py").write_text(source)
+        importlib.invalidate_caches()
+        return name
+
+    yield write
+    for name in set(sys.modules) - before:
+        del sys.modules[name]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "changes_model", "changes_package"),
+    [
+        ("x + SIZE", "(x  +\n SIZE)  # why", False, False),
+        ("def helper(x):", 'def helper(x: int) -> int:\n    """Adds."""', False, False),
+        ("UNUSED = 1", "UNUSED = 2", False, True),
+        ("SIZE = 3", "SIZE = 4", True, True),
+        ("x + SIZE", "x - SIZE", True, True),
+    ],
+)
+def test_digests_follow_the_code_that_is_used(package, old, new, changes_model, changes_package):
+    names = package(SOURCE), package(SOURCE.replace(old, new))
+    assert len({digest(importlib.import_module(name).Model, within=name) for name in names}) == 1 + changes_model
+    assert len(set(map(package_digest, names))) == 1 + changes_package
+
+
+def test_the_search_widens_to_the_best_validation_loss(results, made, tmp_path):
+    main(["run", "--output", str(tmp_path), "--methods", "wsd"])
+    results.reload()
+    for method in ("linear", "wsd"):
+        assert [runs[0].rate for runs in make_plan(results, "toy", method).columns.values()] == [0.003, 0.03, 0.3]
+    assert make_plan(results, "toy", "wsd").columns["tuned"][0].options["decay_share"] == 0.5
+
+
+def test_the_search_goes_down_from_rates_that_diverge(results):
+    for run in missing_runs(results, ["toy"], []):
+        results.add({**run.describe(), "validation": {"loss": None}})
+    assert {run.rate for run in missing_runs(results, ["toy"], [])} == {1e-4}
+
+
+def test_held_out_tasks_run_only_on_request_and_last(results, set_tasks, made, tmp_path):
+    set_tasks(secret=replace(TOY, is_held_out=True), toy=TOY)
+    assert missing_runs(results, list(TASKS), list(METHODS))[0].task == "toy"
+    main(["run", "--output", str(tmp_path), "--methods", "linear"])
+    assert {run.task for run in made} == {"toy"}
+
+
+def test_a_changed_task_loses_only_its_own_results(results, set_tasks, made, tmp_path):
+    set_tasks(toy=TOY, other=TOY)
+    main(["run", "--output", str(tmp_path), "--methods", "linear"])
+    set_tasks(toy=replace(TOY, title="Renamed"), other=replace(TOY, steps=61))
+    results.reload()
+    assert {run.task for run in missing_runs(results, list(TASKS), [])} == {"other"}
+    assert results.prune() == len(made) / 2
+    assert {json.loads(line)["task"] for line in (tmp_path / "results.jsonl").read_text().splitlines()} == {"toy"}
+
+
+def test_a_change_to_autodrop_keeps_the_peers_and_stops_publication(results, made, tmp_path, monkeypatch, capsys):
+    output = ["--output", str(tmp_path)]
+    main(["run", *output])
+    main(["publish", *output])
+    assert "| linear decay | 0.500 | 1.000 | 1.500 | 0.03 | 2.000 |" in (tmp_path / "results.md").read_text()
+
+    monkeypatch.setattr(runs, "package_digest", lambda name: "edited")
+    monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
+    with pytest.raises(SystemExit, match="2 of 8 rows lack runs, first autodrop on toy"):
+        main(["publish", *output])
+    capsys.readouterr()
+    main(["table", *output])
+    table = capsys.readouterr().out
+    assert "**Incomplete:**" in table
+    assert "| `AutoDrop()` | … | … | … |" in table
+    assert "| linear decay | 2.000 (2.000) | 1.000 (1.000) | 2.000 (2.000) |" in table
+
+
+def test_two_workers_share_the_runs_and_repeat_none(results, made, tmp_path, monkeypatch):
+    pretend, both_are_running = worker.execute, Barrier(2, timeout=10)
+
+    def overlap(run, folder):
+        if not made:
+            both_are_running.wait()
+        return pretend(run, folder)
+
+    monkeypatch.setattr(worker, "execute", overlap)
+    monkeypatch.setattr(worker, "WAIT_SECONDS", 0.01)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(main, 2 * [["run", "--output", str(tmp_path), "--methods", "linear"]]))
+    results.reload()
+    assert len(made) == len(results.current()) == 14
+
+
+def test_a_damaged_line_is_named(results, tmp_path):
+    (tmp_path / "results.jsonl").write_text('\n{"task": "toy"')
+    with pytest.raises(SystemExit, match="Line 2"):
+        results.reload()
+
+
+@pytest.mark.parametrize("uses_sgd", [False, True])
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "autodrop-max-lr"])
+def test_each_method_learns_and_repeats(set_tasks, method, uses_sgd):
+    steps = 600 if method == "prodigy-safeguarded" else TOY.steps  # its estimate of the rate grows slowly
+    set_tasks(toy=replace(TOY, uses_sgd=uses_sgd, steps=steps))
+    rate = (0.1 if uses_sgd else 0.01) * METHODS[method].guess_factors[uses_sgd]
+    run = Run("toy", method, rate, 0, METHODS[method].candidates[0])
+    first, second = execute(run, None), execute(run, None)
+    assert first["validation"] == second["validation"] != first["test"]
+    assert first["test"]["error"] < 0.5  # chance is 0.9
