@@ -64,6 +64,8 @@ def expected(pattern, level, names=("0.png", "1.png")):
         ("Training/a,b", "Test/a,b", 1, ["test-multiple_fruits", "papers"]),
         ("train/a,b", "test/a,b", 1, ["val/images"]),
         ("train/a,b,train/images", "val/a,b,train/images", 1, ["test/images"]),
+        ("train/a,b", "val/a,b", 1, ["test/part1,part2"]),
+        ("train/a,b", "val/a,b", 1, ["test1,test2/a,b"]),
         ("train/a,b/images", "val/a,b", 1, []),
         ("train/a,b/day,night", "val/a,b", 1, []),
         ("train/a,b/patient1,patient2", "val/a,b/patient3,patient4", 1, []),

@@ -20,8 +20,12 @@ def find_split_folders(root: Folder, class_folder: str | None) -> dict[str, Fold
     splits = {"train": the_one(trains, "train").unwrapped()}
     classes = {folder.name.casefold() for folder in class_candidates(splits["train"])}
     for split in EVALUATION_SPLITS:
-        if labelled := [folder for folder in named(top, split) if with_classes(folder, classes)]:
-            splits[split] = with_classes(the_one(labelled, split), classes)
+        try:
+            if labelled := [folder for folder in named(top, split) if with_classes(folder, classes)]:
+                splits[split] = with_classes(the_one(labelled, split), classes)
+        except DataError:
+            if "validation" not in splits:  # beside one, a doubtful test folder is not needed, and is left out
+                raise
     unknown = [folder for folder in top.subfolders if split_in(folder.name) is None]
     if not unknown or any(named(top, split) for split in EVALUATION_SPLITS):
         return splits
