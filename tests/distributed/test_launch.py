@@ -3,11 +3,11 @@
 import json
 import os
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 from examples.example_data import EXAMPLE, write_imagenet, write_parquet
+from examples.warm_python import warm_python
 from safetensors.torch import load_file
 
 from autodrop import summarize
@@ -15,12 +15,18 @@ from autodrop import summarize
 from .launcher import ENVIRONMENT, free_port
 
 
-def launch(tmp_path, config, script, flags, processes=2):
-    command = [sys.executable, "-m", "accelerate.commands.launch", "--config_file", EXAMPLE / f"configs/{config}.yaml"]
+def launch(tmp_path, config, script, flags):
+    command = [*warm_python(), "-m", "accelerate.commands.launch", "--config_file", EXAMPLE / f"configs/{config}.yaml"]
     command += ["--main_process_ip", "127.0.0.1", "--main_process_port", str(free_port())]
-    command += ["--num_processes", str(processes), Path(__file__).with_name("run_example.py"), EXAMPLE / script]
+    command += [
+        "--num_processes",
+        "2",
+        *warm_python()[1:],
+        Path(__file__).with_name("run_example.py"),
+        EXAMPLE / script,
+    ]
     command += f"--output_dir out --width 4 --report_to none --bf16 --use_cpu {flags}".split()
-    environment = {**os.environ, **ENVIRONMENT, "HF_HOME": str(tmp_path / "cache")}
+    environment = {**os.environ, **ENVIRONMENT}
     process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=300)
     assert process.returncode == 0, process.stderr[-4000:]
     return process
@@ -45,6 +51,7 @@ def test_example_runs_under_each_config(tmp_path, config, script, model):
     flags = f"--dataset_name {write_parquet(tmp_path / 'data')} --image_size 8 --max_steps 10"
     process = launch(tmp_path, config, script, f"{flags} --per_device_train_batch_size 4 {model}")
     assert process.stderr.count("the rate drops from") == 1
+    assert process.stdout.count("Classes (2): dark, light") == 1
     assert 0 <= json.loads((tmp_path / "out/eval_results.json").read_text())["eval_error"] <= 1
     weights = load_file(tmp_path / "out/model.safetensors")
     size = sum(tensor.numel() for name, tensor in weights.items() if name.endswith(("weight", "bias")))

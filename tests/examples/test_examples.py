@@ -13,6 +13,7 @@ from classifier.data.errors import DataError
 from classifier.data.splits import load_splits
 from classifier.flags.arguments import DataArguments
 from example_data import ROOT, write_image_folder, write_parquet
+from examples.warm_python import warm_python
 from PIL import Image
 from safetensors.torch import load_file
 
@@ -157,7 +158,7 @@ def test_real_cifar10_loads_with_the_published_statistics():
 
 
 def test_demo_takes_a_decision_from_the_angle_and_plots_it(tmp_path):
-    command = [sys.executable, ROOT / "examples/demo.py", "--output_dir", tmp_path]
+    command = [*warm_python(), ROOT / "examples/demo.py", "--output_dir", tmp_path]
     process = subprocess.run(command, capture_output=True, text=True)
     assert process.returncode == 0, process.stderr
     assert "at the last step, because the angle saturated" in process.stderr

@@ -12,6 +12,7 @@ from classifier.data.images import Preparation
 from classifier.flags.arguments import ModelArguments
 from classifier.model.building import build_model
 from example_data import EXAMPLE, picture, write_imagenet, write_parquet
+from examples.warm_python import warm_python
 from huggingface_hub import ModelCard
 from markdown_it import MarkdownIt
 
@@ -69,7 +70,9 @@ def test_pushed_models_load_in_a_pipeline_and_have_their_card(tmp_path):
 
     with hub_server.serve(tmp_path / "hub", imagenet) as endpoint:
         online = {"HF_ENDPOINT": endpoint, "HF_HUB_OFFLINE": "0", "HF_TOKEN": hub_server.TOKEN}
-        online |= {"HF_HUB_DISABLE_XET": "1", "HF_UPDATE_DOWNLOAD_COUNTS": "0", "PYTHONPATH": str(EXAMPLE)}
+        online |= {"HF_HUB_DISABLE_XET": "1", "HF_UPDATE_DOWNLOAD_COUNTS": "0"}
+        online["PYTHONPATH"] = os.pathsep.join(filter(None, [str(EXAMPLE), os.environ.get("PYTHONPATH")]))
+        # A new interpreter, since the Hub's address is read on import.
         command = [sys.executable, "-c", TRAIN, json.dumps(commands)]
         process = subprocess.run(command, cwd=tmp_path, env=environment | online, capture_output=True, text=True)
     assert "error: a request to the Hub failed" in process.stderr.splitlines()[-1], process.stderr[-3000:]
@@ -92,7 +95,7 @@ def test_pushed_models_load_in_a_pipeline_and_have_their_card(tmp_path):
         assert str(tmp_path) not in str(card)
 
     (image := picture(1, 0, (40, 56))).save(tmp_path / "picture.png")
-    command = [sys.executable, "-c", CLASSIFY, *uploaded]
+    command = [*warm_python(), "-c", CLASSIFY, *uploaded]
     process = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert process.returncode == 0, process.stderr[-3000:]
     answers = [json.loads(line) for line in process.stdout.splitlines() if line.startswith("{")]

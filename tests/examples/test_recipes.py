@@ -18,6 +18,7 @@ from classifier.flags.arguments import DataArguments, parse_arguments
 from classifier.model.building import build_model
 from classifier.training import metrics
 from example_data import ROOT, picture, write_image_folder, write_imagenet, write_parquet
+from examples.warm_python import warm_python
 from safetensors.torch import load_file
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 from torchvision import transforms
@@ -119,7 +120,7 @@ for width, wide in itertools.product((1, 2, 3, 4, 7, 8, 9), (False, True)):
 def test_narrow_networks_have_the_right_gradients_on_an_avx2_cpu():
     # A process of its own, since the instruction set is chosen once, and a wrong kernel corrupts memory.
     subprocess.run(
-        [sys.executable, "-c", GRADIENTS_AGAINST_FLOAT64],
+        [*warm_python(), "-c", GRADIENTS_AGAINST_FLOAT64],
         cwd=ROOT / "examples/image_classification",
         env={**os.environ, "ONEDNN_MAX_CPU_ISA": "AVX2"},
         check=True,

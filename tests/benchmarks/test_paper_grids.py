@@ -1,10 +1,12 @@
 """The command that runs the paper's tables, and the figures that it gave."""
 
 import json
+import shlex
 import sys
 
 import pytest
 from examples.example_data import ROOT, write_parquet
+from examples.warm_python import warm_python
 
 from benchmarks.paper import __main__ as command
 from benchmarks.paper import report, training
@@ -24,13 +26,14 @@ def test_grids_are_the_papers():
 
 
 def test_command_resumes_a_stopped_run_and_reports_it_beside_the_paper(tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("HF_HOME", str(tmp_path / "home"))
     flags = f"--output_dir {tmp_path} --only resnet18-step-rate0.1-seed0 --cifar10 {write_parquet(tmp_path / 'data')}"
     flags += " --use_cpu --report_to none --width 2 --blocks 1 --num_train_epochs 4 --drop_epochs 2"
     folder = tmp_path / "cifar10-resnet18-step-rate0.1-seed0"
 
     def run(more=""):
-        monkeypatch.setattr(sys, "argv", ["paper", *flags.split(), *more.split()])
+        monkeypatch.setattr(
+            sys, "argv", ["paper", "--launcher", shlex.join(warm_python()), *flags.split(), *more.split()]
+        )
         command.main()
         return capsys.readouterr()
 
