@@ -25,7 +25,7 @@ from markdown_it import MarkdownIt
 from transformers.utils import ModelOutput
 
 from autodrop import AutoDrop, summarize
-from autodrop.viewing.cli import main as autodrop_command
+from autodrop.cli import main as autodrop_command
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCKS = [
@@ -98,6 +98,8 @@ def run_script(target, flags, folder, monkeypatch):
         small = f"{QUICK} --dataset_name {data(write_parquet)} --model_name_or_path {data(write_image_model)}"
     elif target.endswith("lora_sft.py"):
         small = f"{QUICK} --dataset_name {data(write_text)} --model_name_or_path {data(write_language_model)}"
+    elif target.endswith("noisy_quadratic.py"):
+        small = "--steps 100"
     else:
         # The benchmarks' own tests train. Here they parse their flags, and report.
         small = "--report" if target == "benchmarks.paper" else ""

@@ -85,13 +85,17 @@ def draw(fixed: dict[float, Trace], halved: Trace) -> Figure:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output_dir", type=Path, default=Path("runs/theory"))
-    output_dir = parser.parse_args().output_dir
+    parser.add_argument("--steps", type=int, default=2000, help="at each fixed rate; halving gets three times as many")
+    args = parser.parse_args()
+    output_dir, steps = args.output_dir, args.steps
+    if steps <= SMOOTHED_STEPS:
+        parser.error(f"--steps {steps} is not allowed: it must be above {SMOOTHED_STEPS}.")
     logging.getLogger("autodrop").setLevel(logging.WARNING)
 
-    fixed = {rate: descend(rate, 2000, observe=True) for rate in RATES}
-    halved = descend(RATES[0], 6000, **HALVING)
+    fixed = {rate: descend(rate, steps, observe=True) for rate in RATES}
+    halved = descend(RATES[0], 3 * steps, **HALVING)
     for rate, trace in fixed.items():
-        print(f"rate {rate}: {trace.angles[1000:].mean():.2f}° measured, {limit_angle(rate):.2f}° by Theorem 1")
+        print(f"rate {rate}: {trace.angles[steps // 2 :].mean():.2f}° measured, {limit_angle(rate):.2f}° by Theorem 1")
     print(f"halving: final rate {halved.rates[-1]:.3g}, final loss {halved.losses[-1]:.3g}")
     output_dir.mkdir(parents=True, exist_ok=True)
     draw(fixed, halved).savefig(output_dir / "noisy_quadratic.png")

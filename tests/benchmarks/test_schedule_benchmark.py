@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -28,14 +29,19 @@ def invented(run):
     return {**run.describe(), "loss": None if diverged else loss, "error": 0.5, "drops": [], "met_deadline": False}
 
 
-@pytest.fixture
-def filled(tmp_path):
+@pytest.fixture(scope="module")
+def all_results(tmp_path_factory):
     """Opens the file anew for each batch of runs, as a command that is stopped and restarted does."""
-    path = tmp_path / "results.jsonl"
+    path = tmp_path_factory.mktemp("benchmark") / "results.jsonl"
     while runs := plan.missing_runs(results := Results(path), TASKS, METHODS):
         for run in runs:
             results.add(invented(run))
     return path
+
+
+@pytest.fixture
+def filled(all_results, tmp_path):
+    return Path(shutil.copy(all_results, tmp_path))
 
 
 def test_tuning_uses_other_seeds_and_validation_data_and_no_run_is_repeated(filled):

@@ -83,6 +83,14 @@ def test_error_falls_and_stays_under_theorem_3(s):
 
 def test_angle_model_draws_its_figure(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["angle_model", "--output_dir", str(tmp_path)])
+    monkeypatch.setattr(angle_model, "DROPS", 15)  # test_docs.py runs all
     angle_model.main()
     with Image.open(tmp_path / "angle_model.png") as picture:
         assert len(picture.getcolors(10**6)) > 50
+
+
+def test_noisy_quadratic_refuses_too_few_steps_to_smooth(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["noisy_quadratic", "--steps", "20"])
+    with pytest.raises(SystemExit):
+        noisy_quadratic.main()
+    assert "--steps 20 is not allowed: it must be above 20." in capsys.readouterr().err
