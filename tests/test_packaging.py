@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"callback"},
     {"controller"},
-    {"hosts", "checkpoint"},
+    {"hosts", "checkpoint", "snapshot"},
     {"run_state"},
     {"__main__", "cli", "viewing"},
     {"reporting"},

@@ -32,13 +32,13 @@ class AutoDrop(TrainerCallback):
         return self._history
 
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        trainer, checkpoint_dir = find_trainer(self)
+        trainer, loop = find_trainer(self)
         callbacks = [callback for callback in trainer.callback_handler.callbacks if isinstance(callback, AutoDrop)]
         if sum(not callback.config.observe for callback in callbacks) > 1:
             raise ValueError("AutoDrop stands twice among this Trainer's callbacks. Remove one, or set observe=True.")
-        self.on_train_end(args, state, control)  # a run that raised, as under auto_find_batch_size, never got there
+        self.on_train_end(args, state, control)  # a run that raised never got there
         assert trainer.optimizer is not None
-        host = TrainerHost(trainer, checkpoint_dir, self._save)
+        host = TrainerHost(trainer, loop, sets_the_rate=not self.config.observe, save=self._save)
         shape: Any = {"total_steps": state.max_steps, "steps_per_epoch": steps_per_epoch(trainer)}
         controller = AutoDropController(
             trainer.model_wrapped, trainer.optimizer, self.config, scheduler=trainer.lr_scheduler, _host=host, **shape
@@ -62,6 +62,9 @@ class AutoDrop(TrainerCallback):
         run, self._run = self._run, None
         if run is not None:
             run[0].close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_run": None}  # a copy keeps the options and the history, and is no part of the run
 
     def _catch_up(self) -> None:
         if self._run is not None and (host := self._run[1]).global_step != host.trainer.state.global_step:

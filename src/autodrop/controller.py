@@ -1,35 +1,40 @@
 """The public controller: its arguments, and the order of one step."""
 
 import os
-from collections.abc import Mapping
+import sys
+import weakref
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, SupportsFloat
+from typing import TYPE_CHECKING, Any, NoReturn, SupportsFloat
 
 import torch
 from torch import nn
 
-from .checkpoint.resuming import Checkpoints
-from .checkpoint.saved import from_dict, to_dict
+from .checkpoint.resuming import Resumer
+from .checkpoint.saved import from_dict
+from .checkpoint.saving import Saver
 from .config import AutoDropConfig, make_config, whole_number
 from .hosts.accelerate import AccelerateHost
 from .hosts.loop import Host
 from .hosts.registry import Registration
-from .policies import Decision, Run, make_policy
-from .rate.learning_rate import LearningRate
+from .policies import Run, make_policy
+from .rate.learning_rate import LearningRate, refuse_rivals
 from .rate.optimizer import OptimizerInfo
-from .rate.schedule import bare_scheduler, refuse_if_rival
+from .rate.scheduler import SchedulerInfo
 from .rate.step_counter import StepCounter
 from .reporting import messages
 from .reporting.log import Log
 from .reporting.progress import Record
 from .reporting.run_file import RunFile
 from .run_state import RunState
+from .snapshot import take_snapshot
 from .weights import deepspeed_engine, open_weights
 
 if TYPE_CHECKING:
     from accelerate import Accelerator
 
 _IDLE_CALLS_BEFORE_WARNING = 2000
+_UNSEEN_STEPS_BEFORE_WARNING = 10
 
 
 class AutoDropController:
@@ -68,29 +73,28 @@ class AutoDropController:
         total_steps = whole_number("total_steps", total_steps, minimum=1)
         warmup_steps = whole_number("warmup_steps", warmup_steps, minimum=0)
         shape = Run(total_steps, whole_number("steps_per_epoch", steps_per_epoch, minimum=1), info.momentum)
-        make_policy(config, shape)  # refuses bad settings before another controller is replaced
-
         engine = deepspeed_engine(model, host.accelerator)
         scheduler = scheduler or host.find_scheduler(info.optimizer) or getattr(engine, "lr_scheduler", None)
-        if not config.observe:
-            info.refuse_if_rival()
-            refuse_if_rival(bare_scheduler(scheduler))
-        weights, ranks = open_weights(model, info.optimizer, host.accelerator)
-        log = Log(speaks=ranks.index == 0)
+        schedule = None if scheduler is None else SchedulerInfo(scheduler, info.optimizer)
+
+        # All that can be refused is refused before another controller is replaced.
+        make_policy(config, shape)
+        refuse_rivals(info, schedule, config)
+        counter = StepCounter(info, host.accelerator, engine)
+        weights, ranks = open_weights(model, info.layers, host.accelerator)
         self._registration = Registration(info.optimizer, host, observes=config.observe, release=self._release)
+
+        log, is_main = Log(speaks=ranks.index == 0), ranks.index == 0
         name, folder = self._registration.name, host.output_dir if output_dir is None else output_dir
-        run_file = RunFile(
-            name, folder, config, total_steps, log, writes=ranks.index == 0, trainer_log=host.log_history
-        )
-        steps_early = engine is not None and engine.lr_scheduler is bare_scheduler(scheduler)
+        run_file = RunFile(name, folder, config, total_steps, log, writes=is_main, trainer_log=host.log_history)
+        steps_early = engine is not None and schedule is not None and engine.lr_scheduler is schedule.scheduler
         lengths = {"warmup_steps": warmup_steps, "total_steps": total_steps}
         rate = LearningRate(
-            info.optimizer, scheduler, config, log.warning_once, scheduler_steps_early=steps_early, **lengths
+            info.optimizer, schedule, config, log.warning_once, scheduler_steps_early=steps_early, **lengths
         )
-        rate.adopt(0, is_loaded=False)
-        counter = StepCounter(info.optimizer, host.accelerator, engine, self._before_optimizer_step)
         self._run = run = RunState(config, shape, weights, ranks, counter, rate, log, run_file)
-        self._checkpoints = Checkpoints(run, name)
+        self._saver, self._resumer = Saver(run, name), Resumer(run, name)
+        self._scheduler_steps_before = 0 if schedule is None else schedule.steps_taken
         self._idle_calls = 0
         self._start()
         messages.announce(log, config, run.policy, rate.state, host.name_chosen_schedule(scheduler))
@@ -103,13 +107,15 @@ class AutoDropController:
 
     def get_last_lr(self) -> list[float]:
         """Each group's rate for the next optimizer step."""
-        self._checkpoints.finish_loading()
+        self._resumer.finish_loading()
         return self._run.rate.rates()
 
     def step(self) -> None:
         """Count the optimizer's step, if it took one; measure when that is due; and set the next rate."""
         if not self._registration.is_open:
-            raise RuntimeError("AutoDrop: this controller was closed, or replaced by a newer one for its optimizer.")
+            raise RuntimeError(
+                "AutoDrop: this controller was closed, ended by an error, or replaced by a newer one for its optimizer."
+            )
         run = self._run
         taken = run.counter.take()
         self._idle_calls = 0 if taken else self._idle_calls + 1
@@ -117,14 +123,19 @@ class AutoDropController:
             run.log.warning(f"the optimizer has not stepped in {self._idle_calls} calls. Is it the one that trains?")
         if not taken:
             return
-        self._checkpoints.finish_loading()
+        self._begin()
+        if run.counter.was_captured:
+            run.rate.refuse_if_frozen_in_a_graph()
         run.progress.steps += taken
         run.run_file.note_step()
-        run.rate.check_scheduler_moves()
+        run.writes.count_step()
+        if run.rate.note_step(run.progress.steps):  # the warm-up goes on
+            run.restart_measuring(weights_are_final=False)
         run.set_rate()
-        run.meter.take_in_step()
-        if run.progress.steps >= run.progress.due:
-            self._take_snapshot()
+        if run.policy.probe.takes_means:
+            run.add_step_to_the_mean()
+        if run.progress.steps >= run.progress.due and (decision := take_snapshot(run)) is not None:
+            self._host.publish(messages.tracker_values(run.progress, decision), run.progress.steps)
         run.run_file.refresh()
         messages.warn_at_the_end(run.log, self.config, run.policy, run.progress, run.shape.total_steps)
 
@@ -141,97 +152,107 @@ class AutoDropController:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of this rank's state, in plain types and CPU tensors."""
-        return to_dict(self._checkpoints.describe(), self._run.meter.regions, self._run.meter.tensors())
+        self._resumer.finish_loading()
+        return self._saver.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         with self._run.ranks.together():
             saved = from_dict(state_dict)
-        self._checkpoints.resume(saved)
+        self._resumer.resume(saved)
 
     def save_state(self, checkpoint_dir: str | os.PathLike[str]) -> None:
-        """Write the state into a checkpoint's folder, as `accelerator.save_state` does. Call it on all ranks."""
+        """Write the state into a checkpoint's folder, as `accelerator.save_state` does.
+
+        Call it on all ranks. Where each holds the whole model, as under DDP, the main one is enough.
+        """
         host = self._host
-        self._checkpoints.save(Path(checkpoint_dir), with_tensors=host.saves_tensors, trainer_step=host.global_step)
+        self._resumer.finish_loading()
+        self._saver.save(Path(checkpoint_dir), with_tensors=host.saves_tensors, trainer_step=host.global_step)
 
     def load_state(self, checkpoint_dir: str | os.PathLike[str]) -> None:
         """Read what `save_state` wrote, as `accelerator.load_state` does. Call it on all ranks."""
         with self._run.ranks.together():
             if not Path(checkpoint_dir).is_dir():
                 raise FileNotFoundError(f"AutoDrop cannot load {checkpoint_dir}: there is no such folder.")
-        self._checkpoints.load(Path(checkpoint_dir))
+        self._resumer.load(Path(checkpoint_dir))
+
+    def __enter__(self) -> "AutoDropController":
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self.close() if error_type is None else self._release()
+
+    def __reduce_ex__(self, protocol: object) -> NoReturn:
+        raise TypeError(
+            "AutoDrop: a controller cannot be copied or pickled, as it is tied to a live model and optimizer. "
+            "Take its state_dict(), and load that into a new controller."
+        )
+
+    def __del__(self) -> None:
+        # A loop that raised never closed its controller. Hooks stay, idle: torch may be walking them right now.
+        if hasattr(self, "_run") and not sys.is_finalizing():
+            self._run.rate.detach(self._run.policy.state.level)
 
     def _start(self) -> None:
-        self._run.rate.attach()
-        self._host.connect(self.save_state, self.load_state)
+        run, host = self._run, self._host
         self._registration.open()
         try:
-            if self._host.resumes_from is None:
-                self._run.restart_measuring(weights_are_final=True)
+            run.rate.attach()
+            run.counter.attach(_weakly(self._before_optimizer_step), _weakly(self._after_optimizer_step))
+            host.connect(self.save_state, self.load_state, self._release)
+            if host.resumes_from is None:
+                run.restart_measuring(weights_are_final=True)
             else:
-                self._checkpoints.load(Path(self._host.resumes_from), trainer_step=self._host.global_step)
-                self._checkpoints.finish_loading()
+                self._resumer.load(Path(host.resumes_from), trainer_step=host.global_step)
+                self._resumer.finish_loading()
         except BaseException:
             self._release()
             raise
 
     def _release(self) -> None:
+        if not self._registration.is_open:
+            return
+        run = self._run
         self._registration.close()
+        run.counter.close()
+        run.rate.detach(run.policy.state.level)
+        run.run_file.close()
         self._host.disconnect()
-        for part in (self._run.run_file, self._run.counter):
-            part.close()
-        self._run.rate.detach()
-        self._run.policy.restart()
-        self._run.meter.forget()
+        run.policy.restart()
+        run.meter.forget()
+
+    def _begin(self) -> None:
+        """By the first step, the user has loaded all that they are going to."""
+        self._resumer.finish_loading()
+        if not self._run.has_begun:
+            self._run.has_begun = True
+            messages.warn_if_in_mid_run(self._run.log, self._run.counter.steps_before, self._scheduler_steps_before)
 
     def _before_optimizer_step(self) -> None:
-        self._checkpoints.finish_loading()
-        self._run.rate.apply()
-        self._run.run_file.next_rate = max(self._run.rate.rates())  # a kept schedule may have moved since `step()`
-
-    def _take_snapshot(self) -> None:
-        run, step = self._run, self._run.progress.steps
-        was_started = run.meter.is_started
-        restarts = run.meter.follow_changes() and was_started
-        if restarts:
-            run.log.info(f"step {step}: the trainable parameters have changed, so measuring restarts.")
-            run.policy.restart()
-        if restarts or not was_started:
-            run.meter.start()
-        # Parameters that change at every snapshot must not put the deadline off for ever.
-        if was_started and (not restarts or run.policy.averages_at(step)):
-            self._measure()
-        run.progress.due = step + run.policy.interval
-
-    def _measure(self) -> None:
-        run, step = self._run, self._run.progress.steps
-        is_unchecked = run.policy.holds_unchecked_average(step)
-        measurement = run.meter.measure(
-            check_all=is_unchecked or run.policy.averages_at(step), check_average=is_unchecked
-        )
-        if not measurement.finite:
-            run.log.warning_once("not finite", f"step {step}: weights are NaN or infinite; no drop comes of them.")
-        rate_before = max(run.rate.rates())
-        decision = run.policy.update(step, measurement)
-        decision = decision.as_observed() if self.config.observe else decision
-        self._act(decision)
-        if step == run.rate.state.warmup_steps and not decision.event:
-            return  # only the way from the first weights, which has no angle
-        rate = max(run.rate.rates())
-        if decision.event:
-            messages.explain(run.log, self.config, decision, run.policy, step, rate_before, rate)
-        record = Record(step=step, angle=measurement.angle, lr=rate, event=decision.event, reason=decision.reason)
-        run.progress.history.append(record)
-        run.run_file.note_measurement()
-        self._host.publish(messages.tracker_values(run.progress, decision), step)
-
-    def _act(self, decision: Decision) -> None:
         run = self._run
-        if decision.weight:
-            run.meter.add_to_average(decision.weight, decision.share)
-        if decision.event == "drop":
-            if decision.weight:
-                run.meter.jump_to_average()
-            run.progress.drops += 1
-            run.set_rate()
-        if not decision.averaged:
-            run.meter.discard_average()
+        if not self._host.is_training():
+            self._release()
+            return
+        if run.writes.before_step() and not run.has_begun and run.meter.is_started:
+            run.log.info("the weights were overwritten ahead of the first step, so measuring restarts from them.")
+            run.restart_measuring(weights_are_final=True)
+        self._begin()
+        if run.counter.carried:  # the state was saved between the optimizer's step and ours
+            self.step()
+        elif run.counter.waiting == _UNSEEN_STEPS_BEFORE_WARNING:
+            run.log.warning_once(
+                "unseen steps",
+                f"the optimizer has taken {run.counter.waiting} steps with no call of the controller's step(), and "
+                f"the rate stands at {max(run.rate.rates()):.3g}. Call step() after each one, or close() to let go.",
+            )
+        run.rate.apply()
+        run.run_file.next_rate = max(run.rate.rates())  # a kept schedule may have moved since `step()`
+
+    def _after_optimizer_step(self) -> None:
+        self._run.writes.after_step()
+
+
+def _weakly(method: Callable[[], None]) -> Callable[[], None]:
+    """The optimizer must not keep a controller that its user has dropped."""
+    reference = weakref.WeakMethod(method)
+    return lambda: bound() if (bound := reference()) is not None else None

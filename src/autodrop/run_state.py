@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from .config import AutoDropConfig
 from .measuring.meter import Meter
+from .measuring.writes import OutsideWrites
 from .policies import Policy, Run, make_policy
 from .rate.learning_rate import LearningRate
 from .rate.step_counter import StepCounter
@@ -26,14 +27,36 @@ class RunState:
     policy: Policy = field(init=False)
     progress: Progress = field(init=False)
     meter: Meter = field(init=False)
+    writes: OutsideWrites = field(init=False)
+    has_begun: bool = False  # with a step or a load
 
     def __post_init__(self) -> None:
         self.go_on_from(Progress(), make_policy(self.config, self.shape))
         self.meter = Meter(self.weights, self.ranks, self.policy.probe, offload=self.config.offload)
+        self.writes = OutsideWrites(self.weights)
+
+    def note_load(self, uncounted_steps: int = 0, written: list[str] | None = None) -> None:
+        self.has_begun = True
+        self.counter.reset(uncounted_steps)
+        self.writes.reset(written)
+
+    def follow_weights(self) -> bool:
+        """Take up parameters that are new, frozen or reshaped. Returns whether that ended a series of snapshots."""
+        was_started = self.meter.is_started
+        if not (self.meter.follow_changes() and was_started):
+            return False
+        self.log.info(f"step {self.progress.steps}: the trainable parameters have changed, so measuring restarts.")
+        self.policy.restart()
+        return True
 
     def go_on_from(self, progress: Progress, policy: Policy) -> None:
         self.progress, self.policy = progress, policy
         self.run_file.follow(progress, policy)
+
+    def add_step_to_the_mean(self) -> None:
+        if self.meter.has_new_shapes():
+            self.follow_weights()
+        self.meter.take_in_step()
 
     def set_rate(self) -> None:
         steps = self.progress.steps
@@ -46,6 +69,7 @@ class RunState:
         self.policy.restart()
         self.meter.forget()
         self.meter.follow_changes()
+        self.writes.clear()
         progress.due = max(self.rate.state.warmup_steps, progress.steps + (not weights_are_final))
         self.set_rate()
         notes_first_weights = weights_are_final and not progress.steps and self.policy.begin(progress.due)

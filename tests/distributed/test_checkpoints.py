@@ -61,8 +61,9 @@ def test_each_rank_writes_its_own_shard_and_replicas_share_a_file(tmp_path, back
     whole = launch(job.world, run, job, tmp_path, 11)[0]
     saved = [load_file(path) for path in tmp_path.glob("checkpoint-11/autodrop/*.safetensors")]
     assert len(saved) == files
+    blocks = [json.loads(tensors.pop("index").numpy().tobytes())["blocks"]["average"] for tensors in saved]
     assert sum(t.numel() for tensors in saved for t in tensors.values()) == 3 * vector(whole["after"][0]).size
-    assert {key.split("/")[1] for tensors in saved for key in tensors} == whole["after"][0].keys()
+    assert {name for of_rank in blocks for block in of_rank for name in block} == whole["after"][0].keys()
 
 
 def test_nodes_that_share_no_disk(tmp_path):

@@ -1,3 +1,4 @@
+import json
 import logging
 import pickle
 
@@ -77,8 +78,8 @@ def test_tied_language_model_with_and_without_lora(tmp_path, lora):
     trainer.train()
     assert_follows_algorithm_1(trainer, autodrop, recorder)
     assert all(torch.equal(model.get_parameter(name), value) for name, value in frozen.items())
-    (file,) = tmp_path.glob("checkpoint-30/autodrop/*.safetensors")
-    assert {key.split("/")[1] for key in load_file(file)} == dict(model.named_parameters()).keys() - frozen.keys()
+    saved = json.loads((tmp_path / "checkpoint-30/autodrop/state.json").read_text())
+    assert saved["parameters"].keys() == dict(model.named_parameters()).keys() - frozen.keys()
 
 
 @pytest.mark.parametrize(

@@ -2,10 +2,7 @@
 
 import hashlib
 import json
-import os
-import uuid
 import zlib
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,56 +13,96 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from ..weights import Ranks, Region
-from .saved import Part, Saved, StateError, blaming, check_version
+from .atomic import write_atomically, write_once
+from .saved import Part, Saved, StateError, Tensors, blaming, check_version, regions_to_json
 
 STATE_FILE = "state.json"
+_INDEX_KEY = "index"
 
 
-def write_folder(
-    folder: Path, state: dict[str, Any], regions: dict[str, Region], tensors: dict[str, Tensor] | None, ranks: Ranks
-) -> None:
-    """All ranks call this together. Whatever state `folder` held stays whole until the new one is."""
-    entry = None
-    with ranks.together():
+class _Files:
+    """What one rank has to write."""
+
+    def __init__(self, folder: Path, tensors: Tensors | None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        if tensors is not None:
-            layout = _layout(regions)
-            index = _canonical({"regions": layout, "crc32": {key: _crc(values) for key, values in tensors.items()}})
-            # Named by content: replicas share a file, and a new save never overwrites what the old state needs.
-            entry = {
-                "name": _tensor_file_name(index),
-                "layout": _digest(_canonical(layout)),
-                "flat": any(region.flat for region in regions.values()),
-            }
-    entries = ranks.gather(entry)
+        self._folder = folder
+        self.entry: dict[str, Any] | None = None
+        if tensors is None:
+            return
+        layout = regions_to_json(tensors.regions)
+        checksums = {key: _crc(values) for key, values in tensors.values.items()}
+        index = _canonical({"regions": layout, "blocks": tensors.blocks, "crc32": checksums})
+        # Not in the file's header, which may hold only 100 MB.
+        self._tensors = {**tensors.values, _INDEX_KEY: torch.frombuffer(bytearray(index.encode()), dtype=torch.uint8)}
+        # Named by content: replicas share a file, and a new save never overwrites what the old state needs.
+        self.entry = {
+            "name": _tensor_file_name(index),
+            "layout": _digest(_canonical(layout)),
+            "flat": any(region.flat for region in tensors.regions.values()),
+        }
 
-    files = None if entry is None else entries
-    content = {**state, "files": files}
-    text = json.dumps({**content, "checksum": _digest(_canonical(content))}, allow_nan=False) + "\n"
+    def describe(self, state: dict[str, Any], entries: list[Any]) -> None:
+        content = {**state, "files": None if self.entry is None else entries}
+        self._text = (
+            json.dumps({**content, "checksum": _digest(_canonical(content))}, allow_nan=False) + "\n"
+        ).encode()
+        self._wanted = {entry["name"] for entry in entries if entry}
 
-    # One rank writes each file. The others then write it only if they cannot see it, as when nodes share no disk.
-    if entry is not None and tensors is not None:
-        path = folder / str(entry["name"])
-        # Older releases of safetensors cannot read a file with metadata and no tensor.
-        tensors = tensors or {"nothing": torch.empty(0)}
-        write_tensors = partial(_write_atomically, path, lambda to: save_file(tensors, to, metadata={"index": index}))
-        with ranks.together():
-            if entries.index(entry) == ranks.index:
-                write_tensors()
-        with ranks.together():
-            if not path.exists():
-                write_tensors()
-    path = folder / STATE_FILE
-    for is_turn in (ranks.index == 0, ranks.index != 0):
-        with ranks.together():
-            if is_turn and not (path.exists() and path.read_bytes() == text.encode()):
-                _write_atomically(path, lambda to: to.write_bytes(text.encode()))
+    def has_tensors(self) -> bool:
+        return self.entry is None or (self._folder / self.entry["name"]).exists()
 
-    with ranks.together():
-        wanted = {file["name"] for file in files or () if file}
-        for stale in (*folder.glob("tensors-*.safetensors"), *folder.glob("*.partial")):
-            if stale.name not in wanted:
+    def has_state(self) -> bool:
+        path = self._folder / STATE_FILE
+        return path.exists() and path.read_bytes() == self._text
+
+    def write_tensors(self) -> None:
+        if self.entry is not None:
+            write_atomically(self._folder / self.entry["name"], lambda to: save_file(self._tensors, to))
+
+    def write_state(self) -> None:
+        write_atomically(self._folder / STATE_FILE, lambda to: to.write_bytes(self._text))
+
+    def remove_stale(self) -> None:
+        for stale in (*self._folder.glob("tensors-*.safetensors"), *self._folder.glob("*.partial")):
+            if stale.name not in self._wanted:
                 stale.unlink(missing_ok=True)
+
+    def write_all(self) -> None:
+        self.write_tensors()
+        self.write_state()
+        self.remove_stale()
+
+
+def write_replicated(folder: Path, state: dict[str, Any], tensors: Tensors | None, ranks: Ranks) -> None:
+    """Any ranks may call this, as each holds all of the state. What `folder` held stays whole until the new is."""
+    files = _Files(folder, tensors)
+    files.describe(state, [files.entry])
+    if ranks.count == 1:
+        files.write_all()
+    else:
+        claim = folder / f"{ranks.run_id}.claim"
+        write_once(claim, lambda: files.has_state() and files.has_tensors(), files.write_all)
+
+
+def write_sharded(folder: Path, state: dict[str, Any], tensors: Tensors | None, ranks: Ranks) -> None:
+    """All ranks call this together. What `folder` held stays whole until the new state is."""
+    with ranks.together():
+        files = _Files(folder, tensors)
+    entries = ranks.gather(files.entry)
+    files.describe(state, entries)
+    # One rank writes each file. The others then write it only if they cannot see it, as when nodes share no disk.
+    for is_first, is_written, write in (
+        (entries.index(files.entry) == ranks.index, files.has_tensors, files.write_tensors),
+        (ranks.index == 0, files.has_state, files.write_state),
+    ):
+        with ranks.together():
+            if is_first:
+                write()
+        with ranks.together():
+            if not is_written():
+                write()
+    with ranks.together():
+        files.remove_stale()
 
 
 def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
@@ -75,7 +112,8 @@ def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
     path = folder / STATE_FILE
     with ranks.together():
         state = _read_state(path)
-    if len(set(ranks.gather(state["checksum"]))) > 1:
+    # Replicas that saved to disks of their own may differ in the last bits of their tensors.
+    if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical({**state, "files": 0, "checksum": 0}))))) > 1:
         raise StateError(path, "the ranks see different contents in it")
     files = state["files"]
     return Saved(str(path), state, None if files is None else partial(_parts_for, folder, files, ranks.index))
@@ -99,7 +137,7 @@ def _read_state(path: Path) -> dict[str, Any]:
 
 
 def _parts_for(folder: Path, files: list[dict[str, Any]], rank: int, regions: dict[str, Region]) -> list[Part]:
-    layout = _digest(_canonical(_layout(regions)))
+    layout = _digest(_canonical(regions_to_json(regions)))
     for file in (*files[rank : rank + 1], *files):
         if file["layout"] == layout:
             return [_open_part(folder / file["name"])]
@@ -112,40 +150,31 @@ def _open_part(path: Path) -> Part:
     if not path.exists():
         raise StateError(path, "the file is missing")
     try:
-        file = safe_open(path, framework="pt")
+        file = safe_open(path, framework="np")  # reads only the tensors that are asked for
     except (SafetensorError, OSError) as error:
         raise StateError(path, f"it is damaged or cut short ({error})") from error
-    with blaming(path):
-        text = file.metadata()["index"]
-        if _tensor_file_name(text) != path.name:
-            raise StateError(path, "it is damaged, or belongs to another checkpoint")
-        index = json.loads(text)
 
-    def load(key: str) -> Tensor:
+    def read(key: str) -> Tensor:
         try:
-            values: Tensor = file.get_tensor(key)
+            return torch.from_numpy(file.get_tensor(key))
         except SafetensorError as error:
             raise StateError(path, f"it is damaged ({error})") from error
-        if _crc(values) != index["crc32"][key]:
+
+    with blaming(path):
+        # Formats 1 and 2 have the index in the header.
+        text = (file.metadata() or {}).get(_INDEX_KEY) or read(_INDEX_KEY).numpy().tobytes().decode()
+        if _tensor_file_name(text) != path.name:
+            raise StateError(path, "it is damaged, or belongs to another checkpoint: its checksum does not match")
+        index = json.loads(text)
+    unchecked = dict(index["crc32"])
+
+    def load(key: str) -> Tensor:
+        values = read(key)
+        if key in unchecked and _crc(values) != unchecked.pop(key):
             raise StateError(path, f"it is damaged: the checksum of {key} does not match")
         return values
 
-    return Part({name: Region.from_json(region) for name, region in index["regions"].items()}, load)
-
-
-def _write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    partial_path = path.with_name(f"{uuid.uuid4().hex}.partial")
-    try:
-        write(partial_path)
-        with partial_path.open("rb+") as file:
-            os.fsync(file.fileno())
-        os.replace(partial_path, path)
-    finally:
-        partial_path.unlink(missing_ok=True)
-
-
-def _layout(regions: dict[str, Region]) -> dict[str, Any]:
-    return {name: region.to_json() for name, region in regions.items()}
+    return Part.from_json(index, index["crc32"], load)
 
 
 def _tensor_file_name(index: str) -> str:

@@ -6,7 +6,22 @@ from typing import Any
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
     """`state` is left as it is."""
     state = _from_format_1(state) if state["format_version"] == 1 else state
-    return {**state, "policy": {"early_drop_from": state["policy"].get("opening_from"), **state["policy"]}}
+    return _from_format_2(state) if state["format_version"] == 2 else state
+
+
+def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
+    rate, policy = state["rate"], state["policy"]
+    is_warming = rate["scheduler_warms_up"] and state["steps"] < rate["warmup_steps"]
+    reached = rate["scheduled"] if is_warming else rate["peaks"][: len(rate["scheduled"])]
+    return {
+        **state,
+        "format_version": 3,
+        "policy": {**policy, "early_drop_from": policy["opening_from"]},
+        "rate": {**rate, "reached": list(reached)},
+        "uncounted_steps": 0,
+        "written": [],
+        "jump_test": {},
+    }
 
 
 def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:

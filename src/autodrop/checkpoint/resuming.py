@@ -1,8 +1,8 @@
-"""Saves a run's state, and takes it up again, also in a run that has changed."""
+"""Takes up a saved state, also in a run that has changed."""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,46 +11,22 @@ from ..policies import Policy, make_policy
 from ..rate.learning_rate import RateState
 from ..reporting.progress import Progress
 from ..run_state import RunState
-from .folder import read_folder, write_folder
+from .folder import read_folder
 from .migration import migrate
-from .saved import FORMAT_VERSION, Saved, StateError, blaming, pieces
+from .resharding import Transfer, plan_transfers
+from .saved import Part, Saved, StateError, blaming
 
 
-class Checkpoints:
+class Resumer:
     def __init__(self, run: RunState, folder_name: str) -> None:
         self._run = run
         self._folder_name = folder_name
         self._after_load: Callable[[], None] | None = None
 
-    def describe(self) -> dict[str, Any]:
-        """All state but the tensors, in JSON's types."""
-        run = self._run
-        self.finish_loading()
-        run.rate.rates()  # takes in groups that were added since the last step
-        return {
-            "format_version": FORMAT_VERSION,
-            "config": asdict(run.config),
-            "plan": run.policy.plan(),
-            "policy": run.policy.state_dict(),
-            "scale": run.policy.scale(run.progress.steps),
-            "rate": asdict(run.rate.state),
-            **run.meter.state(),
-            "parameters": {name: list(region.shape) for name, region in run.meter.regions.items()},
-            "other_parameters": sorted(set(run.weights.names()) - set(run.meter.regions)),
-            **vars(run.progress),
-        }
-
-    def save(self, checkpoint_dir: Path, *, with_tensors: bool, trainer_step: int | None) -> None:
-        run = self._run
-        state = self.describe() | ({} if trainer_step is None else {"trainer_step": trainer_step})
-        tensors = run.meter.tensors() if with_tensors else None
-        write_folder(checkpoint_dir / self._folder_name, state, run.meter.regions, tensors, run.ranks)
-        run.run_file.save(checkpoint_dir)
-
     def load(self, checkpoint_dir: Path, *, trainer_step: int | None = None) -> None:
         saved = read_folder(checkpoint_dir / self._folder_name, self._run.ranks)
         if saved is None:
-            self._run.counter.reset()
+            self._run.note_load()
             self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
             return
         if trainer_step is not None and (saved_step := saved.state.get("trainer_step", trainer_step)) != trainer_step:
@@ -65,8 +41,12 @@ class Checkpoints:
             state = migrate(saved.state)
             progress = Progress(state["steps"], state["due"], state["drops"], list(state["history"]))
             rate, policy = RateState(**state["rate"]), self._saved_policy(state)
-            meter = Meter(run.weights, ranks, policy.probe, offload=config.offload, names=state["parameters"].keys())
-            saved.check_model(meter.regions, [shard.name for shard in run.weights.shards()])
+            meter, names = run.meter, state["parameters"].keys()
+            if not meter.follows(names, policy.probe):
+                meter = Meter(run.weights, ranks, policy.probe, offload=config.offload, names=names)
+                saved.check_model(meter.regions, [shard.name for shard in run.weights.shards()])
+            else:
+                saved.check_model(meter.regions, names)
             if len(rate.peaks) > (groups := len(run.rate.rates())):
                 raise StateError(saved.source, f"it has {len(rate.peaks)} parameter groups, and the optimizer {groups}")
             why_no_rate = self._why_no_rate(state, saved)
@@ -76,26 +56,29 @@ class Checkpoints:
             why_not_exact = "the weights are sharded differently now"
         if not why_not_exact:
             with ranks.together(), blaming(saved.source):
-                meter.restore(state, partial(pieces, parts))
+                transfers = {kind: _checked_transfers(meter, kind, parts, state) for kind in meter.parts}
 
         self._after_load = None
         run.go_on_from(progress, policy)
-        run.counter.reset()
-        run.rate.state = run.rate.state if why_no_rate else rate
-        run.rate.expect_outside_change()
-        if not why_not_exact:
-            run.meter = meter
-            run.set_rate()
-        else:
+        run.note_load(state["uncounted_steps"], state["written"])
+        if not why_no_rate:
+            run.rate.state = rate
+            run.rate.expect_outside_change()
+        if why_not_exact:
             run.log.warning(
                 f"{saved.source} cannot be continued exactly: {why_not_exact}. "
                 "The drops so far are kept, and measuring restarts."
             )
-            if why_no_rate:
-                self._once_loaded(self._adopt_and_restart)
-            else:
-                run.restart_measuring(weights_are_final=False)
-        run.rate.expect_outside_change()  # the optimizer's own state may be loaded after this
+        else:
+            run.meter.forget()  # first, so that a resume needs no more memory than the run did
+            run.meter = meter
+            with ranks.together(), blaming(saved.source):
+                _fill(meter, transfers, state)
+            run.set_rate()
+        if why_not_exact and not why_no_rate:
+            run.restart_measuring(weights_are_final=False)
+            run.rate.expect_outside_change()  # the optimizer's own state may be loaded after this
+        self._once_loaded(self._adopt_and_restart if why_no_rate else run.rate.follow_other_learning_rate)
 
     def finish_loading(self) -> None:
         """Do what had to wait for the model and the optimizer to be loaded."""
@@ -111,7 +94,7 @@ class Checkpoints:
 
     def _start_afresh(self, checkpoint_dir: Path, trainer_step: int | None) -> None:
         run = self._run
-        steps = run.counter.steps_in_optimizer_state() if trainer_step is None else trainer_step
+        steps = (run.counter.steps_in_optimizer_state() or 0) if trainer_step is None else trainer_step
         run.log.warning(f"{checkpoint_dir} holds no AutoDrop state, so measuring starts afresh, from step {steps}.")
         run.go_on_from(Progress(steps=steps), make_policy(run.config, run.shape))
         self._adopt_and_restart()
@@ -143,3 +126,21 @@ class Checkpoints:
         now = {**policy.plan(), **{name: getattr(self._run.config, name) for name in options}}
         changes = [f"{key} from {before[key]!r} to {new!r}" for key, new in now.items() if before.get(key, new) != new]
         return f"the settings have changed ({', '.join(changes)})" if changes else None
+
+
+def _checked_transfers(meter: Meter, kind: str, parts: list[Part], state: dict[str, Any]) -> list[Transfer]:
+    if not (count := state["vectors"][kind]):
+        return []
+    blocks = [block for part in parts for block in part.saved_blocks(kind)]
+    transfers = plan_transfers(meter.parts[kind].coordinates, blocks)
+    for transfer, index in product(transfers, range(count)):
+        transfer.check(index)
+    return transfers
+
+
+def _fill(meter: Meter, transfers: dict[str, list[Transfer]], state: dict[str, Any]) -> None:
+    meter.restore(state)
+    for kind, part in meter.parts.items():
+        part.vectors = part.coordinates.to_load_into(state["vectors"][kind])
+        for transfer, (index, vector) in product(transfers[kind], enumerate(part.vectors)):
+            transfer.fill(index, vector)

@@ -9,10 +9,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..measuring.coordinates import Pieces
 from ..weights import Region
+from .resharding import SavedBlock
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class StateError(ValueError):
@@ -21,11 +21,38 @@ class StateError(ValueError):
 
 
 @dataclass(frozen=True)
+class Tensors:
+    """The tensors that this rank saves."""
+
+    regions: dict[str, Region]
+    blocks: dict[str, list[list[str]]]  # for each kind of vector, the parameters in each block
+    values: dict[str, Tensor]
+
+
+@dataclass(frozen=True)
 class Part:
     """The tensors that one rank saved."""
 
     regions: dict[str, Region]
+    blocks: dict[str, dict[str, list[str]]]  # for each kind of vector, the parameters under each key
     load: Callable[[str], Tensor]
+
+    @classmethod
+    def from_json(cls, index: Mapping[str, Any], keys: Collection[str], load: Callable[[str], Tensor]) -> "Part":
+        regions = {name: Region.from_json(region) for name, region in index["regions"].items()}
+        if "blocks" in index:
+            blocks = {kind: {str(i): names for i, names in enumerate(each)} for kind, each in index["blocks"].items()}
+        else:  # formats 1 and 2 have a tensor for each parameter
+            kinds = ("trajectory", "average")
+            blocks = {kind: {name: [name] for name in regions if f"{kind}.0/{name}" in keys} for kind in kinds}
+        return cls(regions, blocks, load)
+
+    def saved_blocks(self, kind: str) -> Iterator[SavedBlock]:
+        for key, names in self.blocks[kind].items():
+            yield SavedBlock([(name, self.regions[name]) for name in names], partial(self._load_block, kind, key))
+
+    def _load_block(self, kind: str, key: str, index: int) -> Tensor:
+        return self.load(f"{kind}.{index}/{key}")
 
 
 @dataclass(frozen=True)
@@ -50,9 +77,8 @@ class Saved:
         return StateError(self.source, f"it was saved for another model: {difference}")
 
 
-def pieces(parts: list[Part], vector: str, name: str) -> Pieces:
-    distinct = {part.regions[name]: partial(part.load, f"{vector}/{name}") for part in parts}
-    return distinct.items()
+def regions_to_json(regions: dict[str, Region]) -> dict[str, Any]:
+    return {name: region.to_json() for name, region in regions.items()}
 
 
 def check_version(source: object, state: Any) -> None:
@@ -78,11 +104,12 @@ def blaming(source: object) -> Iterator[None]:
         raise StateError(source, f"it is damaged: {cause}") from error
 
 
-def to_dict(state: dict[str, Any], regions: dict[str, Region], tensors: dict[str, Tensor]) -> dict[str, Any]:
+def to_dict(state: dict[str, Any], tensors: Tensors) -> dict[str, Any]:
     return {
         **copy.deepcopy(state),
-        "regions": {name: region.to_json() for name, region in regions.items()},
-        "tensors": {key: tensor.to("cpu", copy=True) for key, tensor in tensors.items()},
+        "regions": regions_to_json(tensors.regions),
+        "blocks": tensors.blocks,
+        "tensors": {key: tensor.to("cpu", copy=True) for key, tensor in tensors.values.items()},
     }
 
 
@@ -90,6 +117,6 @@ def from_dict(saved: Mapping[str, Any]) -> Saved:
     source = "the state dictionary"
     check_version(source, saved)
     with blaming(source):
-        part = Part({name: Region.from_json(r) for name, r in saved["regions"].items()}, saved["tensors"].__getitem__)
-    state = copy.deepcopy({key: value for key, value in saved.items() if key not in ("regions", "tensors")})
+        part = Part.from_json(saved, saved["tensors"], lambda key: saved["tensors"][key].cpu())
+    state = copy.deepcopy({key: value for key, value in saved.items() if key not in ("regions", "blocks", "tensors")})
     return Saved(source, state, lambda regions: [part] if regions == part.regions else [])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..rate.optimizer import bare_optimizer
-from ..rate.schedule import bare_scheduler
+from ..rate.scheduler import bare_scheduler
 from .loop import Host
 
 
@@ -26,7 +26,7 @@ class AccelerateHost(Host):
         """Reads Accelerate's private `_optimizers`."""
         return any(bare_optimizer(known) is optimizer for known in self.accelerator._optimizers)
 
-    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None]) -> None:
+    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None], release: Callable[[], None]) -> None:
         self._hooks = [
             self.accelerator.register_save_state_pre_hook(_weak_hook(save)),
             self.accelerator.register_load_state_pre_hook(_weak_hook(load)),

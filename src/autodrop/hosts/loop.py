@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..rate.schedule import bare_scheduler
+from ..rate.scheduler import bare_scheduler
 
 
 class Host:
@@ -24,8 +24,12 @@ class Host:
         """Names a decay that the user clearly chose."""
         return None if scheduler is None else f"your {type(bare_scheduler(scheduler)).__name__}"
 
-    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None]) -> None:
-        """Join the host's checkpoints. Both are methods of the controller, and take a folder."""
+    def is_training(self) -> bool:
+        """False once the host is known to have left its loop without a word."""
+        return True
+
+    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None], release: Callable[[], None]) -> None:
+        """Join the host's checkpoints, and its end. All are methods of the controller; the first two take a folder."""
 
     def disconnect(self) -> None:
         """Undo `connect`."""

@@ -2,33 +2,96 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from transformers import Trainer
 
+from . import trainer_internals as internals
 from .accelerate import AccelerateHost
-from .trainer_internals import BeforeCheckpoint, chosen_schedule, log_quietly
+from .interception import Interception, StandIn
+from .trainer_log import TrainerLog
 
 
 class TrainerHost(AccelerateHost):
-    def __init__(self, trainer: Trainer, resumes_from: str | None, save: Callable[[Path], None]) -> None:
+    def __init__(self, trainer: Trainer, loop: FrameType, *, sets_the_rate: bool, save: Callable[[Path], None]) -> None:
+        """`loop` is the frame that trains, and `save` writes AutoDrop's state into a checkpoint."""
         super().__init__(trainer.accelerator)
-        self.trainer, self.resumes_from, self._save = trainer, resumes_from, save
+        self.trainer, self._sets_the_rate, self._save = trainer, sets_the_rate, save
+        self.resumes_from = internals.resumed_checkpoint(loop)
         self.output_dir = trainer.args.output_dir
         self.global_step = trainer.state.global_step
         self.log_history = trainer.state.log_history
         self.saves_tensors = not trainer.args.save_only_model
+        self._loop: FrameType | None = loop
+        self._log = TrainerLog(trainer)
+        self._interceptions: list[Interception] = []
+        self._depth = 0  # of intercepted calls; an error that an outer one catches does not end the run
+        self._event: str | None = None
 
     def name_chosen_schedule(self, scheduler: Any) -> str | None:
-        return chosen_schedule(self.trainer)
+        return internals.chosen_schedule(self.trainer)
 
-    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None]) -> None:
-        super().connect(save, load)
-        self._before_checkpoint = BeforeCheckpoint(self.trainer, self._save)
+    def is_training(self) -> bool:
+        return any(frame is self._loop for frame in internals.frames())
+
+    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None], release: Callable[[], None]) -> None:
+        super().connect(save, load, release)
+        trainer, self._release = self.trainer, release
+        stand_ins: list[tuple[Any, str, StandIn]] = [
+            (trainer, "save_model", self._save_model),
+            *((trainer, name, self._with_whole_log) for name in internals.STATE_WRITERS),
+            *((trainer, name, self._releasing_on_error) for name in internals.loop_methods(trainer)),
+            (trainer.callback_handler, "call_event", self._call_event),
+        ]
+        if self._sets_the_rate:
+            stand_ins.append((trainer, internals.RATE_GETTER, self._used_rate))
+        self._interceptions = [Interception(*stand_in) for stand_in in stand_ins]
+        self._log.take_out()
 
     def disconnect(self) -> None:
         super().disconnect()
-        self._before_checkpoint.remove()
+        for interception in self._interceptions:
+            interception.remove()
+        self._loop = None
+        if self._event != "on_train_end":  # later callbacks have yet to get that
+            self._log.put_back()
 
     def publish(self, values: dict[str, float], step: int) -> None:
-        log_quietly(self.trainer, values)
+        self._log.publish(values)
+
+    def _save_model(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """`on_save` would be too late: after the upload is queued, and after older checkpoints are deleted."""
+        if (folder := internals.checkpoint_folder(self.trainer, args, kwargs)) is not None:
+            self._save(folder)
+        return method(*args, **kwargs)
+
+    def _with_whole_log(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        with self._log.whole():
+            return method(*args, **kwargs)
+
+    def _used_rate(self, method: Callable[..., Any]) -> float:
+        """A scheduler of the user's own need not report the rate that AutoDrop has set."""
+        assert self.trainer.optimizer is not None
+        return float(self.trainer.optimizer.param_groups[0]["lr"])
+
+    def _call_event(self, method: Callable[..., Any], event: str, *args: Any, **kwargs: Any) -> Any:
+        outer, self._event = self._event, event
+        try:
+            return self._releasing_on_error(method, event, *args, **kwargs)
+        finally:
+            self._event = outer
+            if event == "on_train_end":
+                self._log.put_back()
+
+    def _releasing_on_error(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Trainer tells its callbacks nothing of an error or of Ctrl-C."""
+        self._depth += 1
+        try:
+            return method(*args, **kwargs)
+        except BaseException:
+            if self._depth == 1:
+                self._release()
+            raise
+        finally:
+            self._depth -= 1

@@ -2,27 +2,47 @@
 
 import inspect
 import os
-from collections.abc import Callable
+from collections.abc import Iterator
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
-from transformers import PrinterCallback, ProgressCallback, Trainer, TrainerCallback
+from transformers import Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 
 _PLAIN_SCHEDULES = ("linear", "constant", "constant_with_warmup")
+RATE_GETTER = "_get_learning_rate"  # of the rate that Trainer logs
+STATE_WRITERS = ("_save_checkpoint", "save_state")  # of `trainer_state.json`
 
 
-def find_trainer(callback: TrainerCallback) -> tuple[Trainer, str | None]:
-    """The Trainer that is calling, and the checkpoint that it resumes from. Reads the locals of its frames."""
+def frames() -> Iterator[FrameType]:
     frame = inspect.currentframe()
+    frame = frame and frame.f_back
     while frame is not None:
+        yield frame
+        frame = frame.f_back
+
+
+def find_trainer(callback: TrainerCallback) -> tuple[Trainer, FrameType]:
+    """The Trainer that is calling, and the frame of its loop. Reads the locals of its frames."""
+    for frame in frames():
         if "resume_from_checkpoint" in frame.f_code.co_varnames:
             trainer = frame.f_locals.get("self")
             if isinstance(trainer, Trainer) and callback in trainer.callback_handler.callbacks:
-                resumed = frame.f_locals["resume_from_checkpoint"]
-                return trainer, os.fspath(resumed) if resumed else None
-        frame = frame.f_back
+                return trainer, frame
     raise RuntimeError("AutoDrop works inside Trainer.train(). In a loop of your own, use AutoDropController.")
+
+
+def resumed_checkpoint(loop: FrameType) -> str | None:
+    resumed = loop.f_locals["resume_from_checkpoint"]
+    return os.fspath(resumed) if resumed else None
+
+
+def loop_methods(trainer: Trainer) -> tuple[str, ...]:
+    """Those in which the loop spends its time. Transformers 4 has no `_run_epoch`."""
+    if hasattr(trainer, "_run_epoch"):
+        return "_run_epoch", "_evaluate"
+    return "get_batch_samples", "training_step", "_maybe_log_save_evaluate", "_evaluate"
 
 
 def steps_per_epoch(trainer: Trainer) -> int | None:
@@ -42,45 +62,8 @@ def chosen_schedule(trainer: Trainer) -> str | None:
     return None if kind in _PLAIN_SCHEDULES else f"the {kind} schedule"
 
 
-class BeforeCheckpoint:
-    """Calls `action` with a checkpoint's folder before Trainer writes into it.
-
-    `on_save` comes too late: after the upload is queued, and after older checkpoints are deleted. So this stands in
-    for `save_model`, and tells a checkpoint by Trainer's private `_internal_call` argument.
-    """
-
-    def __init__(self, trainer: Trainer, action: Callable[[Path], None]) -> None:
-        self._trainer = trainer
-        self._action: Callable[[Path], None] | None = action
-        self._replaced = vars(trainer).get("save_model")
-        self._save_model = trainer.save_model
-        vars(trainer)["save_model"] = self
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        folder = args[0] if args else kwargs.get("output_dir")
-        name = f"{PREFIX_CHECKPOINT_DIR}-{self._trainer.state.global_step}"
-        if self._action and kwargs.get("_internal_call") and folder is not None and Path(folder).name == name:
-            self._action(Path(folder))
-        return self._save_model(*args, **kwargs)
-
-    def remove(self) -> None:
-        self._action = None
-        if vars(self._trainer).get("save_model") is self:
-            del vars(self._trainer)["save_model"]
-            if self._replaced is not None:
-                vars(self._trainer)["save_model"] = self._replaced
-
-
-def log_quietly(trainer: Trainer, values: dict[str, float]) -> None:
-    """Send values to `log_history` and the trackers.
-
-    `trainer.log` would also print them, cancel this step's loss line, and flush the running metrics of subclasses.
-    """
-    state, handler = trainer.state, trainer.callback_handler
-    logs = values if state.epoch is None else {**values, "epoch": state.epoch}
-    state.log_history.append({**logs, "step": state.global_step})
-    names = ("model", "processing_class", "optimizer", "lr_scheduler", "train_dataloader", "eval_dataloader")
-    context = {name: getattr(handler, name) for name in names}
-    for callback in handler.callbacks:
-        if not isinstance(callback, ProgressCallback | PrinterCallback):
-            callback.on_log(trainer.args, state, trainer.control, logs=dict(logs), **context)
+def checkpoint_folder(trainer: Trainer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Path | None:
+    """The checkpoint that a call of `save_model` is for, if any. Reads Trainer's private `_internal_call`."""
+    folder = args[0] if args else kwargs.get("output_dir")
+    name = f"{PREFIX_CHECKPOINT_DIR}-{trainer.state.global_step}"
+    return Path(folder) if kwargs.get("_internal_call") and folder is not None and Path(folder).name == name else None

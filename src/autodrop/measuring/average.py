@@ -11,7 +11,8 @@ class Average:
     def add(self, weight: int, share: float | None = None) -> None:
         """Add the `weight`-th snapshot, with that weight unless its `share` of the new mean is given."""
         if weight == 1:
-            self.vectors = [self.coordinates.read_into(self.coordinates.empty())]
+            self.vectors = []
+            self.coordinates.read_into(self.coordinates.grow(self.vectors))
             return
         # A running mean, unlike a weighted sum, leaves a weight that never moved exactly as it is.
         for _, weights, (mean,) in self.coordinates.chunks(*self.vectors):

@@ -1,15 +1,16 @@
 """A rank's weights as one vector: all of its coordinates, or a fixed sample of them."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
-from itertools import accumulate, product
+from functools import reduce
+from itertools import accumulate
 
 import torch
 from torch import Tensor
 
-from ..weights import Region, Shard
+from ..weights import Region, Shard, Values, pick
+from .memory import Spec, allocate_on_host, try_allocate
 
 SAMPLE_SIZE = 2**18
 # On a CPU a chunk should stay in cache across several operations; elsewhere it should keep kernel launches few.
@@ -18,8 +19,10 @@ ACCELERATOR_CHUNK = 2**21
 
 #: One flat tensor for each block of some `Coordinates`.
 Vector = list[Tensor]
-#: Saved values of one parameter, as flat tensors with the region that each covers.
-Pieces = Iterable[tuple[Region, Callable[[], Tensor]]]
+
+
+class _Loaded(list[Vector]):
+    """Vectors that wait in host memory for their first use."""
 
 
 @dataclass
@@ -34,10 +37,17 @@ class Block:
     sizes: list[int] = field(default_factory=list)
     size: int = 0
 
+    def slices_of(self, names: Collection[str]) -> Iterator[slice]:
+        """Where those shards lie in the block, or in any chunk of a block that has only one."""
+        for shard, start, size in zip(self.shards, accumulate(self.sizes, initial=0), self.sizes, strict=False):
+            if shard.name in names:
+                yield slice(start, start + size)
 
-class Coordinates(ABC):
+
+class Coordinates:
     def __init__(self, shards: list[Shard], sizes: list[int], *, offload: bool, packs_up_to_a_chunk: bool) -> None:
         self.blocks: list[Block] = []
+        self.has_overflowed = False
         open_blocks: dict[object, Block] = {}
         for shard, size in zip(shards, sizes, strict=True):
             if not size:
@@ -54,28 +64,55 @@ class Coordinates(ABC):
             block.sizes.append(size)
             block.size += size
 
-    def empty(self) -> Vector:
-        return [torch.empty(block.size, dtype=block.dtype, device=block.home) for block in self.blocks]
+    def grow(self, vectors: list[Vector], count: int = 1) -> Vector:
+        """Add empty vectors, and return the last. Where the device has no room, all of them move to host memory."""
+        specs, size = self._specs() * count, len(self.blocks)
+        parts = try_allocate(specs) if all(map(self._is_at_home, vectors[:1])) else None
+        if parts is None:
+            self.has_overflowed = True
+            vectors[:] = [[part.cpu() for part in vector] for vector in vectors]
+            parts = allocate_on_host(specs)
+        vectors += [parts[index * size : (index + 1) * size] for index in range(count)]
+        return vectors[-1]
+
+    def to_load_into(self, count: int) -> list[Vector]:
+        """Empty vectors in host memory. Until a step has run, there is no telling what the device can spare."""
+        return _Loaded(allocate_on_host(self._specs()) for _ in range(count))
+
+    def settle(self, vectors: list[Vector]) -> list[Vector]:
+        """Bring vectors that were loaded to the device, if it has room."""
+        if not isinstance(vectors, _Loaded):
+            return vectors
+        specs = self._specs() * len(vectors)
+        if all(map(self._is_at_home, vectors)) or (parts := try_allocate(specs)) is None:
+            return list(vectors)
+        targets = iter(parts)
+        return [[next(targets).copy_(values) for values in vector] for vector in vectors]
+
+    def take_over(self, old: "Coordinates", vectors: list[Vector]) -> list[Vector]:
+        """The `vectors` of the same regions, whose weights may have another type or device now."""
+        if (old.names(), old._specs()) == (self.names(), self._specs()):
+            return vectors
+        moved = self.to_load_into(len(vectors))
+        for new, vector in zip(moved, vectors, strict=True):
+            values = {shard.name: part for shard, part in old.by_name(vector)}
+            for shard, target in self.by_name(new):
+                target.copy_(values[shard.name].cpu())
+        return moved
+
+    def names(self) -> list[list[str]]:
+        """Of the shards in each block."""
+        return [[shard.name for shard in block.shards] for block in self.blocks]
 
     def by_name(self, vector: Vector) -> Iterator[tuple[Shard, Tensor]]:
         for block, values in zip(self.blocks, vector, strict=True):
             yield from zip(block.shards, values.split(block.sizes), strict=True)
 
-    def assemble(self, saved: Callable[[str], Pieces]) -> Vector:
-        """Build a vector from saved pieces, which may have been cut for other ranks."""
-        vector = self.empty()
-        for shard, target in self.by_name(vector):
-            pieces = list(saved(shard.name))
-            same = [load for region, load in pieces if region == shard.region]
-            if same:
-                target.copy_(same[0]().view_as(target))
-            elif self._fill(target, shard, pieces) != len(target):
-                raise ValueError(f"the saved values do not cover {shard.name}")
-        return vector
+    def _specs(self) -> list[Spec]:
+        return [(block.size, block.dtype, block.home) for block in self.blocks]
 
-    @abstractmethod
-    def _fill(self, target: Tensor, shard: Shard, pieces: Pieces) -> int:
-        """Copy from `pieces`, which do not overlap, what `shard` holds. Returns how many values that was."""
+    def _is_at_home(self, vector: Vector) -> bool:
+        return all(part.device == block.home for part, block in zip(vector, self.blocks, strict=True))
 
 
 class AllCoordinates(Coordinates):
@@ -87,81 +124,63 @@ class AllCoordinates(Coordinates):
     def chunks(self, *vectors: Vector) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
         """Yield a block, a chunk of its weights (read-only, and valid until the next), and that of each vector."""
         for index, start, weights in self._walk():
-            block, stop = self.blocks[index], start + len(weights)
-            yield block, weights.to(block.home), [vector[index][start:stop] for vector in vectors]
-
-    def read_into(self, vector: Vector) -> Vector:
-        for shard, target in self.by_name(vector):
-            weights = shard.read()
-            target.view(weights.shape).copy_(weights)
-        return vector
-
-    def write(self, vector: Vector) -> None:
-        for shard, values in self.by_name(vector):
-            weights = shard.read()
-            weights.copy_(values.view(weights.shape))
+            parts = [vector[index][start : start + len(weights)] for vector in vectors]
+            yield self.blocks[index], weights.to(parts[0].device), parts
 
     def chunks_in_place(self) -> Iterator[tuple[Block, Tensor]]:
         """The chunks on the weights' own devices, even under `offload`."""
         return ((self.blocks[index], weights) for index, _, weights in self._walk())
 
+    def read_into(self, vector: Vector) -> None:
+        for shard, target in self.by_name(vector):
+            values = shard.values()
+            if len(values.parts) == 1:
+                target.view(values.parts[0].shape).copy_(values.parts[0])
+                continue
+            for chunk in _precise_chunks(values, _chunk_size(values.parts[0].device)):
+                target[: len(chunk)].copy_(chunk)
+                target = target[len(chunk) :]
+
+    def write(self, vector: Vector) -> None:
+        for shard, average in self.by_name(vector):
+            values = shard.values()
+            values.write(average.view(values.parts[0].shape))
+
     def _walk(self) -> Iterator[tuple[int, int, Tensor]]:
         # One buffer for all packed blocks: a new one for each fragments the heap by as much as the model's size.
         buffers: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+        longest = max((block.size for block in self.blocks if len(block.shards) > 1), default=0)
         for index, block in enumerate(self.blocks):
-            tensors, limit = [shard.read() for shard in block.shards], _chunk_size(block.source)
-            if len(tensors) > 1:
-                kind = (tensors[0].device, tensors[0].dtype)
-                if kind not in buffers:
-                    buffers[kind] = tensors[0].new_empty(limit)
-                yield index, 0, torch.cat([part.reshape(-1) for part in tensors], out=buffers[kind][: block.size])
+            values = [shard.values() for shard in block.shards]
+            if len(values) == 1:
+                start = 0
+                for weights in _precise_chunks(values[0], _chunk_size(block.source)):
+                    yield index, start, weights
+                    start += len(weights)
                 continue
-            start = 0
-            for weights in _flat_chunks(tensors[0], limit):
-                yield index, start, weights
-                start += len(weights)
-
-    def _fill(self, target: Tensor, shard: Shard, pieces: Pieces) -> int:
-        target = target.view(shard.region.local_shape)
-        filled = 0
-        for region, load in pieces:
-            boxes = list(product(*map(_overlaps, shard.region.runs, region.runs)))
-            if boxes:
-                source = load().view(region.local_shape)
-                for box in boxes:
-                    ours, theirs = zip(*box, strict=True)
-                    filled += target[ours].copy_(source[theirs]).numel()
-        return filled
+            tensors = [one.join(*one.parts).reshape(-1) for one in values]
+            kind = (tensors[0].device, reduce(torch.promote_types, {tensor.dtype for tensor in tensors}))
+            if kind not in buffers:
+                specs = [(longest, kind[1], kind[0])]
+                (buffers[kind],) = try_allocate(specs) or allocate_on_host(specs)
+            if (buffer := buffers[kind]).device != kind[0]:
+                tensors = [tensor.cpu() for tensor in tensors]
+            yield index, 0, torch.cat(tensors, out=buffer[: block.size])
 
 
 class SampledCoordinates(Coordinates):
     """The same coordinates of the same model, however it is sharded."""
 
     def __init__(self, shards: list[Shard], *, offload: bool) -> None:
-        self._positions = sample_positions({shard.name: math.prod(shard.region.shape) for shard in shards})
-        local = {shard.name: _locate(self._positions[shard.name], shard.region)[1] for shard in shards}
+        self.positions = sample_positions({shard.name: math.prod(shard.region.shape) for shard in shards})
+        local = {shard.name: locate(self.positions[shard.name], shard.region)[1] for shard in shards}
         super().__init__(shards, [len(local[s.name]) for s in shards], offload=offload, packs_up_to_a_chunk=False)
         self._indices = [torch.cat([local[s.name] for s in block.shards]).to(block.home) for block in self.blocks]
 
-    def read(self) -> Vector:
-        vector = []
-        for block, indices in zip(self.blocks, self._indices, strict=True):
-            tensors = [shard.read() for shard in block.shards]
-            parts = zip(tensors, indices.to(tensors[0].device).split(block.sizes), strict=True)
-            vector.append(torch.cat([weights.take(part) for weights, part in parts]).to(block.home, block.dtype))
-        return vector
-
-    def _fill(self, target: Tensor, shard: Shard, pieces: Pieces) -> int:
-        positions = self._positions[shard.name]
-        ours, _ = _locate(positions, shard.region)
-        whole, known = torch.zeros(len(positions), dtype=target.dtype), torch.zeros_like(ours)
-        for region, load in pieces:
-            theirs, _ = _locate(positions, region)
-            if (ours & theirs).any():
-                whole[theirs] = load().to(target.dtype)
-                known |= theirs
-        target.copy_(whole[ours])
-        return int((ours & known).sum())
+    def read_into(self, vector: Vector) -> None:
+        for block, indices, target in zip(self.blocks, self._indices, vector, strict=True):
+            parts = zip(block.shards, indices.to(block.shards[0].read().device).split(block.sizes), strict=True)
+            target.copy_(torch.cat([_pick_precise(shard.values(), part) for shard, part in parts]))
 
 
 def sample_positions(sizes: dict[str, int]) -> dict[str, Tensor]:
@@ -181,7 +200,7 @@ def sample_positions(sizes: dict[str, int]) -> dict[str, Tensor]:
     return {name: positions[cuts[i] : cuts[i + 1]] - starts[i] for i, name in enumerate(names)}
 
 
-def _locate(positions: Tensor, region: Region) -> tuple[Tensor, Tensor]:
+def locate(positions: Tensor, region: Region) -> tuple[Tensor, Tensor]:
     """Which of a parameter's flat `positions` lie in `region`, and where those are in its flat local values."""
     held = torch.ones_like(positions, dtype=torch.bool)
     if region == Region.whole(region.shape):
@@ -192,39 +211,32 @@ def _locate(positions: Tensor, region: Region) -> tuple[Tensor, Tensor]:
         stride //= max(1, size)
         along = positions // max(1, stride) % max(1, size)
         local_along = torch.full_like(along, -1)
-        for (start, stop), offset in zip(runs, _offsets(runs), strict=False):
+        for (start, stop), offset in zip(runs, Region.offsets(runs), strict=False):
             local_along = torch.where((start <= along) & (along < stop), along - start + offset, local_along)
         held &= local_along >= 0
         local = local * local_size + local_along
     return held, local[held]
 
 
-def _offsets(runs: Iterable[tuple[int, int]]) -> Iterator[int]:
-    return accumulate((stop - start for start, stop in runs), initial=0)
-
-
-def _overlaps(ours: tuple[tuple[int, int], ...], theirs: tuple[tuple[int, int], ...]) -> list[tuple[slice, slice]]:
-    """The stretches of one dimension that two regions share, as a local slice of each."""
-    shared = []
-    for (a_start, a_stop), a_offset in zip(ours, _offsets(ours), strict=False):
-        for (b_start, b_stop), b_offset in zip(theirs, _offsets(theirs), strict=False):
-            start, stop = max(a_start, b_start), min(a_stop, b_stop)
-            if start < stop:
-                a, b = a_offset - a_start, b_offset - b_start
-                shared.append((slice(start + a, stop + a), slice(start + b, stop + b)))
-    return shared
-
-
 def _chunk_size(device: torch.device) -> int:
     return CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
 
 
-def _flat_chunks(weights: Tensor, limit: int) -> Iterator[Tensor]:
-    if weights.is_contiguous():
-        yield from weights.view(-1).split(limit)
-    elif weights[0].numel() > limit:
-        for row in weights:
-            yield from _flat_chunks(row, limit)
+def _pick_precise(values: Values, indices: Tensor) -> Tensor:
+    return values.join(*(pick(part, indices.to(part.device)) for part in values.parts))
+
+
+def _precise_chunks(values: Values, limit: int) -> Iterator[Tensor]:
+    return (values.join(*parts) for parts in _flat_chunks(values.parts, limit))
+
+
+def _flat_chunks(tensors: tuple[Tensor, ...], limit: int) -> Iterator[tuple[Tensor, ...]]:
+    """Of tensors that have one shape, whatever their strides."""
+    if all(tensor.is_contiguous() for tensor in tensors):
+        yield from zip(*(tensor.view(-1).split(limit) for tensor in tensors), strict=True)
+    elif (row_size := tensors[0][0].numel()) > limit:
+        for rows in zip(*tensors, strict=True):
+            yield from _flat_chunks(rows, limit)
     else:
-        for rows in weights.split(limit // weights[0].numel()):
-            yield rows.reshape(-1)
+        for rows in zip(*(tensor.split(limit // row_size) for tensor in tensors), strict=True):
+            yield tuple(part.reshape(-1) for part in rows)

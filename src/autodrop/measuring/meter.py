@@ -1,8 +1,8 @@
 """Follows the trainable weights across ranks: measures them, averages them, and owns the tensors for both."""
 
 import math
-from collections.abc import Callable, Collection
-from functools import partial
+from collections.abc import Collection
+from dataclasses import asdict, fields
 from typing import Any
 
 import torch
@@ -11,8 +11,9 @@ from torch import Tensor
 from ..policies import Measurement, Probe
 from ..weights import Ranks, Region, Shard, Weights
 from .average import Average
-from .coordinates import AllCoordinates, Pieces, SampledCoordinates
-from .sums import PartialSum, widest_float
+from .coordinates import AllCoordinates, SampledCoordinates
+from .jumps import JumpTest
+from .sums import PartialSum, totals
 from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Trajectory
 
 
@@ -26,11 +27,29 @@ class Meter:
         self._probe = probe
         self._offload = offload
         self._version = weights.version() if names is None else object()
+        self._jump_test = JumpTest()
         self._bind(weights.shards(names))
 
     @property
     def is_started(self) -> bool:
         return bool(self._trajectory.vectors)
+
+    @property
+    def parts(self) -> dict[str, Trajectory | Average]:
+        return {"trajectory": self._trajectory, "average": self._average}
+
+    @property
+    def has_overflowed(self) -> bool:
+        """Whether a full device has sent any tensors to host memory."""
+        return any(part.coordinates.has_overflowed for part in self.parts.values())
+
+    def follows(self, names: Collection[str], probe: Probe) -> bool:
+        return probe == self._probe and self.regions.keys() == set(names) and self._version == self._weights.version()
+
+    def has_new_shapes(self) -> bool:
+        if self._weights.version() == self._version:
+            return False
+        return any(self.regions.get(shard.name, shard.region) != shard.region for shard in self._weights.shards())
 
     def follow_changes(self) -> bool:
         """Take up weights that began or ceased to train. Returns whether any did, and has then forgotten its past."""
@@ -41,14 +60,17 @@ class Meter:
         shards = self._weights.shards()
         if not shards:  # frozen only for now, as a GAN's halves are in turn
             return False
-        regions, state, tensors = self.regions, self.state(), self.tensors()
+        regions, state, old_parts = self.regions, self.state(), self.parts
         self._bind(shards)
         if self.regions != regions:
             return True
-        self.restore(state, lambda vector, name: [(regions[name], partial(tensors.__getitem__, f"{vector}/{name}"))])
+        self.restore(state)
+        for old, new in zip(old_parts.values(), self.parts.values(), strict=True):
+            new.vectors = new.coordinates.take_over(old.coordinates, old.vectors)
         return False
 
     def start(self) -> None:
+        self.forget()
         with self._ranks.holding_errors():
             self._trajectory.start()
 
@@ -60,25 +82,27 @@ class Meter:
             with self._ranks.holding_errors():
                 self._trajectory.take_in_step()
 
-    def measure(self, *, check_all: bool, check_average: bool) -> Measurement:
-        """`finite` covers the weights that are measured; or else all of them, and the average too if asked."""
-        sums = torch.zeros(5, dtype=widest_float(self._device), device=self._device)
+    def measure(self, written: set[str], *, check_all: bool, check_average: bool) -> tuple[Measurement, str | None]:
+        """The measurement, and how the weights were changed from outside if they were.
+
+        `finite` covers the weights that are measured; or else all of them, and the average too if asked.
+        """
+        *products, weights = partial_sums = [PartialSum() for _ in range(len(fields(Products)) + 1)]
         # On a device without float64, autocast would take the dot products in half precision.
         with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
-            *products, weights = partial_sums = [PartialSum() for _ in sums]
-            self._trajectory.advance(Products(*products))
+            for part in self.parts.values():
+                part.vectors = part.coordinates.settle(part.vectors)
+            self._trajectory.advance(Products(*products), written)
             if check_all:
                 for block, chunk in self._average.coordinates.chunks_in_place():
                     weights.add(chunk.sum(dtype=block.dtype), block)
             for vector in self._average.vectors if check_average else []:
                 for block, values in zip(self._average.coordinates.blocks, vector, strict=True):
                     weights.add(values.sum(), block)
-            for partial_sum, total in zip(partial_sums, sums, strict=True):
-                partial_sum.add_to(total)
-        *totals, sum_of_weights = self._ranks.sum(sums)
-        summed = Products(*totals)
+        *sums, sum_of_weights, writes = self._ranks.sum(totals([*partial_sums, len(written)], self._device))
+        summed = Products(*sums)
         finite = math.isfinite(sum_of_weights if check_all else summed.square)
-        return self._trajectory.interpret(summed, finite=finite)
+        return self._trajectory.interpret(summed, finite=finite), self._outside_change(summed, written, bool(writes))
 
     def add_to_average(self, weight: int, share: float | None) -> None:
         with self._ranks.holding_errors():
@@ -94,28 +118,46 @@ class Meter:
 
     def state(self) -> dict[str, Any]:
         """All but the tensors."""
-        counts = {kind: len(part.vectors) for kind, part in self._parts().items()}
-        trajectory = self._trajectory
-        return {"vectors": counts, "last_square": trajectory.last_square, "steps_in_mean": trajectory.steps_in_mean}
-
-    def tensors(self) -> dict[str, Tensor]:
-        """Views of all state, keyed `<vector>/<parameter>`."""
         return {
-            f"{kind}.{index}/{shard.name}": values
-            for kind, part in self._parts().items()
-            for index, vector in enumerate(part.vectors)
-            for shard, values in part.coordinates.by_name(vector)
+            "vectors": {kind: len(part.vectors) for kind, part in self.parts.items()},
+            "last_square": self._trajectory.last_square,
+            "steps_in_mean": self._trajectory.steps_in_mean,
+            "jump_test": asdict(self._jump_test),
         }
 
-    def restore(self, state: dict[str, Any], saved: Callable[[str, str], Pieces]) -> None:
-        counts, self._trajectory.last_square = state["vectors"], state["last_square"]
-        self._trajectory.steps_in_mean = state["steps_in_mean"]
-        for kind, part in self._parts().items():
-            part.vectors = [part.coordinates.assemble(partial(saved, f"{kind}.{i}")) for i in range(counts[kind])]
+    def restore(self, state: dict[str, Any]) -> None:
+        self._trajectory.last_square, self._trajectory.steps_in_mean = state["last_square"], state["steps_in_mean"]
+        self._jump_test = JumpTest(**state["jump_test"])
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All vectors, keyed `<kind>.<vector>/<block>`."""
+        return {
+            f"{kind}.{index}/{block}": values
+            for kind, part in self.parts.items()
+            for index, vector in enumerate(part.vectors)
+            for block, values in enumerate(vector)
+        }
+
+    def _outside_change(self, sums: Products[float], written: set[str], any_rank_saw_writes: bool) -> str | None:
+        if self._jump_test.finds_a_rewrite(sums, has_writes=any_rank_saw_writes):
+            names = f" ({min(written)}{' and others' if len(written) > 1 else ''})" if written else ""
+            return f"weights{names} were overwritten outside the optimizer, as by a load or a merge and reset"
+        if self._jump_test.finds_a_jump(sums, self._norm_square, is_averaging=bool(self._average.vectors)):
+            times = math.sqrt(sums.move / sums.previous_move)
+            return f"the weights jumped {times:.3g} times as far as before, as after a load, a reset or a divergence"
+        return None
+
+    def _norm_square(self) -> float:
+        square = PartialSum()
+        with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
+            for block, point in self._trajectory.last_point():
+                square.add_dot(point, point, block)
+        return self._ranks.sum(totals([square], self._device))[0]
 
     def _bind(self, shards: list[Shard]) -> None:
         shards = sorted(shards, key=lambda shard: shard.name)
         self.regions: dict[str, Region] = {shard.name: shard.region for shard in shards}
+        self.is_replicated = all(shard.replicas == self._ranks.count for shard in shards)
         everything = AllCoordinates(shards, offload=self._offload)
         self._device = everything.blocks[0].home if everything.blocks else torch.device("cpu")
         self._average = Average(everything)
@@ -124,9 +166,6 @@ class Meter:
             self._trajectory = SampledTrajectory(SampledCoordinates(shards, offload=self._offload), self._probe.span)
         else:
             self._trajectory = MeanTrajectory(everything) if self._probe.takes_means else FullTrajectory(everything)
-
-    def _parts(self) -> dict[str, Trajectory | Average]:
-        return {"trajectory": self._trajectory, "average": self._average}
 
     def _move_average_into_masters(self) -> None:
         with self._ranks.holding_errors():

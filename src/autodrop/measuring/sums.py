@@ -1,6 +1,7 @@
 """Sums over a rank's share of the weights."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -30,7 +31,18 @@ class PartialSum:
 
     def add_to(self, total: Tensor) -> None:
         for (device, _, replicas), terms in self._terms.items():
-            total += torch.stack(terms).sum(dtype=widest_float(device)).to(total.device) / replicas
+            term = torch.stack(terms).sum(dtype=widest_float(device))
+            total += (term.float() if total.dtype == torch.float32 else term).to(total.device) / replicas
+
+
+def totals(sums: Sequence[PartialSum | int], device: torch.device) -> Tensor:
+    result = torch.zeros(len(sums), dtype=widest_float(device), device=device)
+    for index, value in enumerate(sums):
+        if isinstance(value, PartialSum):
+            value.add_to(result[index])
+        elif value:
+            result[index].add_(value)
+    return result
 
 
 def widest_float(device: torch.device) -> torch.dtype:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
 
@@ -18,12 +18,18 @@ T = TypeVar("T")
 
 @dataclass
 class Products(Generic[T]):
-    """Inner products of the latest move, of the one before, and of the point that the two left."""
-
+    # Inner products of the latest move, of the one before, and of the point that the two left.
     dot: T
     square: T
     previous_square: T
     origin_square: T
+    # Squares of the moves over the last two intervals, whatever the span.
+    move: T
+    previous_move: T
+    # The same for the parameters that were written from outside, and the square of their norm.
+    written_move: T
+    written_previous_move: T
+    written_norm: T
 
 
 class Trajectory(ABC):
@@ -39,12 +45,16 @@ class Trajectory(ABC):
         """Take the present weights as the first point."""
 
     @abstractmethod
-    def advance(self, products: Products[PartialSum]) -> None:
+    def advance(self, products: Products[PartialSum], written: Collection[str]) -> None:
         """Take the next point, and add up the products of the move to it and of the move before."""
 
     @abstractmethod
+    def last_point(self) -> Iterator[tuple[Block, Tensor]]:
+        """In chunks."""
+
+    @abstractmethod
     def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
-        """Turn the sums of all ranks into a measurement."""
+        """Turn the sums of all ranks into a measurement, and fill in those that are known without a sum."""
 
     @abstractmethod
     def after_jump(self) -> None:
@@ -61,12 +71,15 @@ class FullTrajectory(Trajectory):
         self.coordinates = coordinates
 
     def start(self) -> None:
-        no_move = [part.zero_() for part in self.coordinates.empty()]
-        self.vectors, self.last_square = [self.coordinates.read_into(self.coordinates.empty()), no_move], 0.0
+        self.vectors, self.last_square = [], 0.0
+        for part in self.coordinates.grow(self.vectors, 2):
+            part.zero_()
+        self.coordinates.read_into(self.vectors[0])
 
-    def advance(self, products: Products[PartialSum]) -> None:
+    def advance(self, products: Products[PartialSum], written: Collection[str]) -> None:
         for block, point, (position, last_move, *_) in self._chunks():
             move = torch.sub(point, position, out=position)
+            _add_written(products, written, block, point, move, last_move)
             products.dot.add_dot(move, last_move, block, scratch=last_move)
             products.square.add_dot(move, move, block, scratch=last_move)
             last_move.copy_(point)
@@ -76,7 +89,11 @@ class FullTrajectory(Trajectory):
     def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
         square = products.square
         previous_square, self.last_square = self.last_square, square if math.isfinite(square) else 0.0
+        products.move, products.previous_move = square, previous_square
         return Measurement(_angle(products.dot, square, previous_square), finite)
+
+    def last_point(self) -> Iterator[tuple[Block, Tensor]]:
+        return ((block, position) for block, _, (position,) in self.coordinates.chunks(self.vectors[0]))
 
     def after_jump(self) -> None:
         self.coordinates.read_into(self.vectors[0])
@@ -90,8 +107,8 @@ class MeanTrajectory(FullTrajectory):
     """Its points are the means of the weights over each interval. The last vector is the mean so far."""
 
     def start(self) -> None:
-        self.vectors = [self.coordinates.read_into(self.coordinates.empty())]
-        self.last_square, self.steps_in_mean = 0.0, 0
+        self.vectors, self.last_square, self.steps_in_mean = [], 0.0, 0
+        self.coordinates.read_into(self.coordinates.grow(self.vectors))
 
     def take_in_step(self) -> None:
         self.steps_in_mean += 1
@@ -101,11 +118,14 @@ class MeanTrajectory(FullTrajectory):
         for _, weights, (mean,) in self.coordinates.chunks(self.vectors[-1]):
             mean.lerp_(weights.to(mean.dtype), 1 / self.steps_in_mean)
 
-    def advance(self, products: Products[PartialSum]) -> None:
+    def advance(self, products: Products[PartialSum], written: Collection[str]) -> None:
         if len(self.vectors) == 1:  # the first point, which no move led to
-            (mean,) = self.vectors
-            self.vectors = [[part.clone() for part in mean], [torch.zeros_like(part) for part in mean], mean]
-        super().advance(products)
+            self.coordinates.grow(self.vectors, 2)
+            self.vectors.reverse()
+            for position, last_move, mean in zip(*self.vectors, strict=True):
+                position.copy_(mean)
+                last_move.zero_()
+        super().advance(products, written)
         self.steps_in_mean = 0
 
     def _chunks(self) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
@@ -123,11 +143,18 @@ class SampledTrajectory(Trajectory):
         self._span = span
 
     def start(self) -> None:
-        self.vectors = [self.coordinates.read()]
+        self.vectors = []
+        self.coordinates.read_into(self.coordinates.grow(self.vectors))
 
-    def advance(self, products: Products[PartialSum]) -> None:
-        points = [*self.vectors, self.coordinates.read()]
+    def advance(self, products: Products[PartialSum], written: Collection[str]) -> None:
+        points = self.vectors
+        self.coordinates.read_into(self.coordinates.grow(points))
         self.vectors = points[-2 * self._span :]
+        for block, a, b, c in zip(self.coordinates.blocks, points[-3:][0], points[-2], points[-1], strict=True):
+            move, previous = c - b, b - a
+            products.move.add_dot(move, move, block)
+            products.previous_move.add_dot(previous, previous, block)
+            _add_written(products, written, block, c, move, previous)
         # Of two points the second move is zero, unless a weight is not finite.
         first, middle, last = points[0], points[len(points) // 2], points[-1]
         for block, a, b, c in zip(self.coordinates.blocks, first, middle, last, strict=True):
@@ -146,9 +173,21 @@ class SampledTrajectory(Trajectory):
             balance=_length_ratio(square, previous_square),
         )
 
+    def last_point(self) -> Iterator[tuple[Block, Tensor]]:
+        return zip(self.coordinates.blocks, self.vectors[-1], strict=True)
+
     def after_jump(self) -> None:
         # A span across the jump would measure the averaging and not the training.
         self.start()
+
+
+def _add_written(
+    products: Products[PartialSum], names: Collection[str], block: Block, point: Tensor, move: Tensor, previous: Tensor
+) -> None:
+    sums = (products.written_norm, products.written_move, products.written_previous_move)
+    for part in block.slices_of(names) if names else ():
+        for total, values in zip(sums, (point[part].to(block.dtype), move[part], previous[part]), strict=True):
+            total.add_dot(values, values, block)
 
 
 def _angle(dot: float, square: float, previous_square: float) -> float | None:

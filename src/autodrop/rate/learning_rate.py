@@ -1,39 +1,49 @@
-"""Makes an optimizer, and the user's scheduler, follow AutoDrop's rate."""
+"""Sets the optimizer's rates: the user's own, times AutoDrop's scale."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 from torch import Tensor
 
+from ..class_names import is_a
 from ..config import AutoDropConfig
-from .optimizer import read_rates, write_rates
-from .schedule import (
-    Peak,
-    bare_scheduler,
-    find_peak,
-    follows_a_metric,
-    scheduler_stride,
-    set_reported_rates,
-)
+from .optimizer import OptimizerInfo, read_rates, write_rates
+from .optimizer_view import OptimizerView
+from .scheduler import SchedulerInfo
+from .warmup import Warmup, find_warmup
+
+_ROUNDING = 1e-6  # of a rate that has been through fp32
 
 
 @dataclass
 class RateState:
-    peaks: list[float]  # each group's own rate after warm-up
-    scheduled: list[float]  # what the user's scheduler last asked for
-    warmup_steps: int
-    scheduler_warms_up: bool
+    peaks: list[float] = field(default_factory=list)  # each group's own rate after warm-up
+    scheduled: list[float] = field(default_factory=list)  # what the user's scheduler last asked for
+    reached: list[float] = field(default_factory=list)  # the most that it has asked for
+    warmup_steps: int = 0
+    scheduler_warms_up: bool = False
+    base_rates: list[float] | None = None  # the scheduler's, to tell a resume with another learning rate
+
+
+def refuse_rivals(optimizer: OptimizerInfo, scheduler: SchedulerInfo | None, config: AutoDropConfig) -> None:
+    if config.observe:
+        return
+    optimizer.refuse_if_rival()
+    if scheduler is not None:
+        scheduler.refuse_if_out_of_reach()
+    elif config.keep_schedule:
+        raise ValueError("AutoDrop: keep_schedule=True needs the schedule to keep. Pass it as `scheduler=`.")
 
 
 class LearningRate:
-    """The rate of each group is the user's own (warm-up, then the peak or the kept schedule) times a scale."""
+    """A group's own rate is the scheduler's if that is kept, and otherwise the highest that the scheduler has set."""
 
     def __init__(
         self,
         optimizer: Any,
-        scheduler: Any,
+        scheduler: SchedulerInfo | None,
         config: AutoDropConfig,
         warn: Callable[[str, str], None],
         *,
@@ -41,165 +51,208 @@ class LearningRate:
         total_steps: int | None,
         scheduler_steps_early: bool,
     ) -> None:
-        self._optimizer = optimizer
-        self._scheduler = bare_scheduler(scheduler)
-        self._stride = scheduler_stride(scheduler)
-        self._config = config
-        self._warn = warn
-        self._given_warmup = warmup_steps
-        self._total_steps = total_steps
+        self._optimizer, self._scheduler, self._config, self._warn = optimizer, scheduler, config, warn
+        self._given_warmup, self._total_steps = warmup_steps, total_steps
         self._scheduler_steps_early = scheduler_steps_early
-        # Another controller may have stepped in already, if this one only observes.
-        self._scheduler_class: Any = getattr(self._scheduler, "class_before_autodrop", type(self._scheduler))
-        self._scheduler_has_stepped = False
+        self._is_attached = self._scheduler_has_moved = self._knows_the_curve = False
         self._idle_steps = 0
         self._written: list[float] = []
+        self._planned: list[float] = []  # for the step that is under way; the scheduler may have moved on since
         self._step, self._scale, self._floor = 0, 1.0, 0.0
-        self.state = RateState([], [], 0, False)
-        if not config.observe:
-            self._check()
+        self.state = RateState()
+        self.adopt(0, is_loaded=False)
+        self._given_rates = list(self.state.peaks)
 
     def adopt(self, step: int, *, is_loaded: bool) -> None:
         """Take the user's rates and warm-up from the optimizer and scheduler, as they stand after `step` steps."""
-        if self._written == read_rates(self._optimizer):  # nothing was loaded over our own rates
-            write_rates(self._optimizer, self.state.scheduled)
-        current = read_rates(self._optimizer)
-        if self._scheduler is None:
+        state, scheduler, current = self.state, self._scheduler, read_rates(self._optimizer)
+        if current == self._written:  # nothing was loaded over our own rates
+            current = state.scheduled + state.peaks[len(state.scheduled) :]
+        found = None
+        if scheduler is None:
             # A scheduler that we do not know left its peak in `initial_lr`. A loaded run must not jump back to it.
             has_warmed_up = is_loaded and max(current) > 0 and not 0 < step < (self._given_warmup or 0)
-            groups = zip(self._optimizer.param_groups, self.state.peaks + current[len(self.state.peaks) :], strict=True)
-            peak = Peak(0, current if has_warmed_up else [float(g.get("initial_lr", rate)) for g, rate in groups])
-        elif follows_a_metric(self._scheduler):
-            peak = Peak(0, current)
-        else:
+            groups = zip(self._optimizer.param_groups, state.peaks + current[len(state.peaks) :], strict=True)
+            peaks = current if has_warmed_up else [float(group.get("initial_lr", rate)) for group, rate in groups]
+            found = Warmup(0, peaks, peaks)
+        elif scheduler.metric_follower is None:
             limit = None if self._total_steps is None else self._total_steps - step
-            with self._only_scheduled_groups():
-                peak = find_peak(self._optimizer, self._advance_scheduler, self._scheduler, limit)
-        found = step + peak.steps_ahead if peak.steps_ahead else 0
-        follows = bool(found) and (self._given_warmup is None or self._config.keep_schedule)
-        warmup_steps = found if self._given_warmup is None else self._given_warmup
-        self.state = RateState(peak.rates, current[: len(peak.rates)], warmup_steps, follows)
+            found = find_warmup(scheduler, self._optimizer, current[: scheduler.known_groups()], limit)
+        self._knows_the_curve = found is not None
+        found = found or Warmup(0, current, current)
+        ends = step + found.steps if found.steps else 0
+        follows = self._given_warmup is None or self._config.keep_schedule
+        self.state = RateState(
+            peaks=found.peaks + current[len(found.peaks) :],
+            scheduled=current[: len(found.peaks)],
+            reached=list(found.firsts if follows else found.peaks),
+            warmup_steps=ends if self._given_warmup is None else self._given_warmup,
+            scheduler_warms_up=bool(ends) and follows,
+            base_rates=scheduler.base_rates() if scheduler else None,
+        )
         self.expect_outside_change()
 
     def attach(self) -> None:
-        """Step in between the scheduler and the optimizer.
-
-        The scheduler's class is swapped, since a method set on the instance would end up in its `state_dict`.
-        """
-        if self._scheduler is None or self._config.observe:
-            return
-
-        def step(scheduler: Any, *args: Any, **kwargs: Any) -> None:
-            self._step_scheduler(lambda: self._scheduler_class.step(scheduler, *args, **kwargs))
-
-        members = {
-            "step": step,
-            "get_last_lr": lambda _: list(self._written or self.rates()),
-            "class_before_autodrop": self._scheduler_class,
-        }
-        self._scheduler.__class__ = type(self._scheduler_class.__name__, (self._scheduler_class,), members)
-
-    def detach(self) -> None:
-        if self._scheduler is not None and not self._config.observe:
-            self._scheduler.__class__ = self._scheduler_class
-            set_reported_rates(self._scheduler, self.rates())
-
-    def set(self, step: int, scale: float, floor: float) -> None:
-        """Set the rate for the optimizer step that follows `step` steps."""
-        self._step, self._scale, self._floor = step, scale, floor
-        self.apply()
-
-    def apply(self) -> None:
-        if self._config.observe:
-            return
-        for group, written in zip(self._optimizer.param_groups, self._written, strict=False):
-            if not isinstance(group["lr"], Tensor) and group["lr"] != written:
-                self._warn(
-                    "outside change",
-                    f"something else set a learning rate to {group['lr']:.3g}, and AutoDrop has overruled it. "
-                    "To combine a scheduler with AutoDrop, pass it as `scheduler=` with keep_schedule=True.",
-                )
-        self._written = self.rates()
-        write_rates(self._optimizer, self._written)
-
-    def expect_outside_change(self) -> None:
-        self._written = []
-
-    def rates(self) -> list[float]:
-        if self._config.observe:
-            return read_rates(self._optimizer)
-        own = self._own_rates()
-        largest = max(own)
-        if largest * self._scale >= self._floor:
-            return [rate * self._scale for rate in own]
-        return own if largest <= self._floor else [self._floor * (rate / largest) for rate in own]
-
-    def _own_rates(self) -> list[float]:
-        state = self.state
-        self._meet_new_groups()
-        is_warming = self._step < state.warmup_steps
-        rates = list(state.peaks)
-        if self._config.keep_schedule or (is_warming and state.scheduler_warms_up):
-            # Groups that the scheduler does not know keep their ratio to those that it does.
-            known = len(state.scheduled)
-            shape = max(state.scheduled) / (max(state.peaks[:known]) or 1.0)
-            rates = state.scheduled + [peak * shape for peak in state.peaks[known:]]
-        if is_warming and not state.scheduler_warms_up:
-            rates = [rate * (self._step / state.warmup_steps) for rate in rates]
-        return rates
-
-    def _meet_new_groups(self) -> None:
-        self.state.peaks += [float(group["lr"]) for group in self._optimizer.param_groups[len(self.state.peaks) :]]
-
-    def _step_scheduler(self, step: Callable[[], None]) -> None:
-        self._meet_new_groups()
-        # Many schedulers compute the next rate from the group's present one, so they must find their own there.
-        write_rates(self._optimizer, self.state.scheduled)
-        with self._only_scheduled_groups():
-            step()
-            self.state.scheduled = read_rates(self._optimizer)
-        self._scheduler_has_stepped = True
-        # DeepSpeed steps its scheduler before Trainer reads the rate to log, which must be the one that was used.
-        if not (self._scheduler_steps_early and self._written):
-            self._written = self.rates()
-        write_rates(self._optimizer, self._written)
-
-    def _advance_scheduler(self) -> None:
-        for _ in range(self._stride):
-            self._scheduler_class.step(self._scheduler)
-
-    @contextmanager
-    def _only_scheduled_groups(self) -> Iterator[None]:
-        """torch's schedulers fail on groups that were added after them."""
-        groups = self._optimizer.param_groups
-        known = len(getattr(self._scheduler, "base_lrs", groups))
-        added = groups[known:]
-        del groups[known:]
-        try:
-            yield
-        finally:
-            groups.extend(added)
-
-    def _check(self) -> None:
-        if self._scheduler is not None:
-            return
-        if self._config.keep_schedule:
-            raise ValueError("AutoDrop: keep_schedule=True needs the schedule to keep. Pass it as `scheduler=`.")
-        if any("initial_lr" in group for group in self._optimizer.param_groups):
+        self._is_attached = not self._config.observe
+        has_scheduler = any("initial_lr" in group for group in self._optimizer.param_groups)
+        if self._is_attached and self._scheduler is None and has_scheduler:
             self._warn(
                 "unknown scheduler",
                 "the optimizer seems to have a scheduler, which AutoDrop will overrule, warm-up included. "
                 "Pass it as `scheduler=` to keep its warm-up, and add keep_schedule=True to keep its decay.",
             )
+        if self._is_attached and self._scheduler is not None:
+            for part, name, optimizer in self._scheduler.references():
+                setattr(part, name, OptimizerView(optimizer, self))
 
-    def check_scheduler_moves(self) -> None:
-        """Call once a step. A warm-up that nobody advances would hold the rate near zero."""
-        if self._scheduler_has_stepped:
+    def detach(self, level: float) -> None:
+        """Leave the user's own rates times the drops. A warm-up or a ramp of AutoDrop's ends with it."""
+        if not self._is_attached:
             return
-        self._idle_steps += 1
-        depends_on_it = self.state.scheduler_warms_up and self._given_warmup is None and not self._config.observe
-        if self._idle_steps > 1 and depends_on_it and self._step < self.state.warmup_steps:
+        self._is_attached = False
+        self._meet_new_groups()
+        state, known = self.state, len(self.state.scheduled) if self._scheduler else 0
+        rates = self._scaled(state.scheduled[:known] + state.peaks[known:], level)
+        # A rate that the user has set since, or that was never ours, stays.
+        triples = zip(rates, read_rates(self._optimizer), self._written, strict=False)
+        rates = [rate if math.isclose(now, written, rel_tol=_ROUNDING) else now for rate, now, written in triples]
+        write_rates(self._optimizer, rates)
+        if self._scheduler is not None:
+            self._scheduler.give_back_optimizer()
+            self._scheduler.report(read_rates(self._optimizer))
+
+    def note_step(self, step: int) -> bool:
+        """Call once `step` steps are done, ahead of `set`. Returns whether a warm-up goes on past its expected end."""
+        if not self._is_attached:
+            return False
+        state, is_late = self.state, step > self.state.warmup_steps + 1
+        if is_late and 0.0 in self._planned and step <= (self._total_steps or step):
+            self._warn("zero", f"step {step}: parameter group {self._planned.index(0.0)} trains at the rate zero.")
+        if not self._scheduler_has_moved:
+            self._check_idle_scheduler(step)
+            return False
+        rises = any(now > most * (1 + _ROUNDING) for now, most in zip(state.scheduled, state.reached, strict=True))
+        state.reached = list(map(max, state.scheduled, state.reached))
+        state.peaks[: len(state.reached)] = map(max, state.reached, state.peaks)
+        return rises and is_late and self._given_warmup is None
+
+    def set(self, step: int, scale: float, floor: float) -> None:
+        """Set the rate for the optimizer step that follows `step` steps."""
+        self._step, self._scale, self._floor = step, scale, floor
+        self.apply()
+        self._planned = self._written
+
+    def apply(self) -> None:
+        if not self._is_attached:
+            return
+        rates = self.rates()
+        for group, written, rate in zip(self._optimizer.param_groups, self._written, rates, strict=False):
+            if not isinstance(group["lr"], Tensor) and group["lr"] not in (written, rate):
+                self._warn(
+                    "outside change",
+                    f"something else set a learning rate to {group['lr']:.3g}, and AutoDrop has overruled it with "
+                    f"{rate:.3g}. To combine a scheduler with AutoDrop, pass it as `scheduler=`, "
+                    "with keep_schedule=True.",
+                )
+        self._written = rates
+        write_rates(self._optimizer, rates)
+        if self._scheduler is not None and (self._step or rates != self.state.scheduled):
+            self._scheduler.report(rates)
+
+    def refuse_if_frozen_in_a_graph(self) -> None:
+        if self._is_attached and not all(isinstance(group["lr"], Tensor) for group in self._optimizer.param_groups):
             raise RuntimeError(
-                "AutoDrop follows your scheduler's warm-up, but the scheduler is not being stepped. "
+                "AutoDrop cannot change the rate: a CUDA graph has captured the optimizer's step, and a float rate "
+                "with it. Give the optimizer its rate as a tensor, as in lr=torch.tensor(1e-3, device='cuda')."
+            )
+
+    def expect_outside_change(self) -> None:
+        self._written = []
+
+    def follow_other_learning_rate(self) -> None:
+        """Call once all is loaded. A scheduler that was not restored has the user's new rate, as without AutoDrop."""
+        state, scheduler = self.state, self._scheduler
+        if not self._is_attached:
+            return
+        if scheduler is None:
+            for given, peak, now in zip(self._given_rates, state.peaks, self.rates(), strict=False):
+                if not any(math.isclose(given, rate, rel_tol=_ROUNDING) for rate in (peak, now)):
+                    self._warn(
+                        "other rate",
+                        f"the checkpoint's learning rate, {peak:.3g}, holds, and not the optimizer's {given:.3g}. "
+                        "To go on at another rate, load the model without AutoDrop's state.",
+                    )
+            return
+        bases, before = scheduler.base_rates(), state.base_rates
+        if before is None and is_a(scheduler.scheduler, "LambdaLR") and scheduler.scheduler.last_epoch == 0:
+            before = state.peaks  # older formats have no base rates
+        ratios = [new / old if old else 1.0 for new, old in zip(bases or (), before or (), strict=False)]
+        if bases and before and not all(math.isclose(ratio, 1, rel_tol=_ROUNDING) for ratio in ratios):
+            self._warn("other rate", f"the learning rate is {max(bases):.3g}; the checkpoint had {max(before):.3g}.")
+            for rates in (state.peaks, state.scheduled, state.reached):
+                rates[: len(ratios)] = [rate * ratio for rate, ratio in zip(rates, ratios, strict=False)]
+            self.expect_outside_change()
+            self.apply()
+        state.base_rates = bases
+
+    def rates(self) -> list[float]:
+        return read_rates(self._optimizer) if self._config.observe else self._scaled(self._own_rates(), self._scale)
+
+    def scheduled_groups(self) -> int | None:
+        if not self._is_attached or self._scheduler is None:
+            return None
+        self._meet_new_groups()
+        state, known = self.state, self._scheduler.known_groups()
+        for rates in (state.scheduled, state.reached):
+            rates += state.peaks[len(rates) : known]
+        return known
+
+    def read_scheduled(self, index: int) -> float:
+        return self.state.scheduled[index]
+
+    def write_scheduled(self, index: int, rate: float) -> None:
+        state = self.state
+        if not (self._scheduler_has_moved or self._knows_the_curve or self._step or self._has_trained()):
+            state.reached = [0.0] * len(state.reached)  # the optimizer's first rates were only placeholders
+        state.scheduled[index], self._scheduler_has_moved = rate, True
+        # DeepSpeed steps its scheduler before Trainer reads the rate to log, which must be the one that was used.
+        if index == len(state.scheduled) - 1 and not self._scheduler_steps_early:
+            self.apply()
+
+    def _has_trained(self) -> bool:
+        """Reads the private `_opt_called`, which torch's schedulers have the optimizer set."""
+        return bool(getattr(self._optimizer, "_opt_called", False) or getattr(self._optimizer, "state", None))
+
+    def _own_rates(self) -> list[float]:
+        self._meet_new_groups()
+        state, known = self.state, len(self.state.scheduled)
+        if self._config.keep_schedule:
+            rates = list(state.scheduled)
+        else:
+            rates = list(map(max, state.scheduled, state.reached) if self._scheduler else state.reached)
+        # Groups that the scheduler does not know keep their ratio to those that it does.
+        shape = max(rates) / peak if (peak := max(state.peaks[:known])) else 1.0
+        rates += [peak * shape for peak in state.peaks[known:]]
+        if self._step < state.warmup_steps and not state.scheduler_warms_up:
+            rates = [rate * (self._step / state.warmup_steps) for rate in rates]
+        return rates
+
+    def _scaled(self, own: list[float], scale: float) -> list[float]:
+        largest = max(own)
+        if largest * scale >= self._floor:
+            return [rate * scale for rate in own]
+        return own if largest <= self._floor else [self._floor * (rate / largest) for rate in own]
+
+    def _meet_new_groups(self) -> None:
+        self.state.peaks += [float(group["lr"]) for group in self._optimizer.param_groups[len(self.state.peaks) :]]
+
+    def _check_idle_scheduler(self, step: int) -> None:
+        """A warm-up that nobody advances would hold the rate near zero."""
+        self._idle_steps += 1
+        depends_on_it = self.state.scheduler_warms_up and self._given_warmup is None
+        if self._idle_steps > 1 and depends_on_it and step <= self.state.warmup_steps:
+            name = self._scheduler.name if self._scheduler else "the scheduler"
+            raise RuntimeError(
+                f"AutoDrop follows your scheduler's warm-up, but {name} is not being stepped. "
                 "Call scheduler.step() after each optimizer step, or give the controller `warmup_steps`."
             )

@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch import Tensor
+from torch.optim import Optimizer
 
 from ..class_names import is_a
 
@@ -19,12 +20,16 @@ class OptimizerInfo:
     def __init__(self, given: Any) -> None:
         self.optimizer = bare_optimizer(given)
         self.layers = [self.optimizer]  # it and what it wraps, from the outside in
-        while (inner := getattr(self.layers[-1], "optimizer", None)) is not None:
+        while (inner := _wrapped(self.layers[-1])) is not None and inner not in self.layers:
             self.layers.append(inner)
         # The groups' own momentum would differ on resume if a scheduler cycles it.
         defaults: Any = next(filter(None, (getattr(layer, "defaults", None) for layer in self.layers)), {})
         momentum = float(defaults.get("momentum") or defaults.get("beta1") or (defaults.get("betas") or [0.0])[0])
         self.momentum = momentum if 0 < momentum < 1 else 0.0
+
+    def state(self) -> Any:
+        """What is kept for each parameter. A load replaces it."""
+        return next(filter(None, (getattr(layer, "state", None) for layer in self.layers)), {})
 
     def refuse_if_rival(self) -> None:
         """Raise if the optimizer controls its own rate, or if there is no rate for AutoDrop to set."""
@@ -38,6 +43,17 @@ class OptimizerInfo:
                 )
         if any(group.get("lr") is None or group.get("relative_step") for group in self.optimizer.param_groups):
             raise rival(f"{type(self.optimizer).__name__}, which computes its own rate (lr=None),")
+
+
+def _wrapped(optimizer: Any) -> Any:
+    """The optimizer inside, or the first of several."""
+    if (inner := getattr(optimizer, "optimizer", None)) is not None:
+        return inner
+    for value in vars(optimizer).values():
+        items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
+        if isinstance(first := next(iter(items), None), Optimizer):
+            return first
+    return None
 
 
 def read_rates(optimizer: Any) -> list[float]:

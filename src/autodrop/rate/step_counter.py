@@ -1,71 +1,123 @@
 """Tells real optimizer steps from accumulation steps, and from those that a loss scaler skipped."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+from .optimizer import OptimizerInfo
+from .step_hooks import StepHooks, can_hook
+from .witness import Witness
 
 
 class StepCounter:
-    def __init__(self, optimizer: Any, accelerator: Any, engine: Any, before_step: Callable[[], None]) -> None:
-        self._optimizer = optimizer
-        self._accelerator = accelerator
-        self._engine = engine
-        self._taken = 0
-        self._has_fired = False
-        self._hooks = []
+    def __init__(self, info: OptimizerInfo, accelerator: Any, engine: Any) -> None:
+        self._info, self._accelerator, self._engine = info, accelerator, engine
         # ZeRO steps its inner optimizer several times a step, with only some of its groups in place.
-        if engine is None and can_hook(optimizer):
-            self._hooks = [
-                optimizer.register_step_pre_hook(lambda *_: before_step()),
-                optimizer.register_step_post_hook(self._count),
-            ]
-        elif engine is None and accelerator is None:
+        self._hookable = [layer for layer in info.layers if engine is None and can_hook(layer)]
+        if not self._hookable and engine is None and accelerator is None:
             raise ValueError(
-                f"AutoDrop cannot see the steps of {type(optimizer).__name__}, which takes no step hooks. "
+                f"AutoDrop cannot see the steps of {type(info.optimizer).__name__}, which takes no step hooks. "
                 "Pass the torch optimizer that it wraps."
             )
-        self._engine_steps = 0 if engine is None else self._count_engine_steps()
+        self._hooks: list[StepHooks] = []
+        self._load_hooks: list[Any] = []
+        self._outermost: int | None = None  # of the layers that have ever stepped; a wrapper's `step` may go unused
+        self._witness = Witness(info)
+        self.reset()
+        self.steps_before = self.steps_in_optimizer_state()  # `None` if it has trained but keeps no count
 
     @property
     def is_hooked(self) -> bool:
-        return bool(self._hooks)
+        return bool(self._hookable)
+
+    @property
+    def was_captured(self) -> bool:
+        return any(hooks.was_captured for hooks in self._hooks)
+
+    @property
+    def waiting(self) -> int:
+        """Steps that hooks or the engine have reported since the last `take`."""
+        if self._engine is not None:
+            return self._count_engine_steps() - self._engine_steps
+        return next((hooks.steps for hooks in self._hooks if hooks.has_run), 0)
+
+    def attach(self, before_step: Callable[[], None], after_step: Callable[[], None]) -> None:
+        for depth, layer in enumerate(self._hookable):
+            before, after = partial(self._before_step, depth, before_step), partial(self._after_step, depth, after_step)
+            self._hooks.append(StepHooks(layer, before, after))
+            self._load_hooks.append(layer.register_load_state_dict_post_hook(self._after_optimizer_load))
 
     def take(self) -> int:
         """The real steps since the last call."""
-        if self._engine is not None:
-            before, self._engine_steps = self._engine_steps, self._count_engine_steps()
-            return self._engine_steps - before
-        if self._has_fired or self._accelerator is None:
-            taken, self._taken = self._taken, 0
-            return taken
-        # Some optimizers (LOMO, SAM) move the weights without a call of `step`.
-        return int(self._accelerator.sync_gradients and not self._accelerator.optimizer_step_was_skipped)
+        taken, has_run = self.carried + self.waiting, [hooks.has_run for hooks in self._hooks]
+        if any(has_run):
+            self._outermost = has_run.index(True) if self._outermost is None else self._outermost
+            self._missed_a_step = not self._has_noted_a_step  # a compiled step cannot note the witness
+        elif self._engine is None and not self.carried:
+            taken = self._steps_without_hooks()
+            self._note_witness()
+        self._clear()
+        return taken
 
-    def reset(self) -> None:
-        """Forget steps so far, after state was loaded."""
-        self._taken = 0
-        if self._engine is not None:
-            self._engine_steps = self._count_engine_steps()
+    def uncounted(self) -> int:
+        """What `take` has yet to return, for a save that comes between the optimizer's step and the controller's."""
+        is_replayed = self.was_captured and not (self.waiting or self._missed_a_step)
+        return self.carried + (self._witness.steps_since() if is_replayed else self.waiting)
 
-    def steps_in_optimizer_state(self) -> int:
-        """How far a loaded optimizer says that it has come. Adam and its kin count; plain SGD does not."""
+    def reset(self, carried: int = 0) -> None:
+        """After a load: forget the steps so far, but for those that the saved run had not counted yet."""
+        self._clear()
+        self._note_witness()
+        self.carried = carried
+
+    def steps_in_optimizer_state(self) -> int | None:
+        """How far the optimizer says that it has come. Adam and its kin count; SGD only shows that it has trained."""
         if self._engine is not None:
             return self._count_engine_steps()
-        return max((int(state.get("step", 0)) for state in self._optimizer.state.values()), default=0)
+        states = [state for state in self._info.state().values() if isinstance(state, dict) and state]
+        counts = [holder["step"] for holder in (*states[:100], *self._info.optimizer.param_groups) if "step" in holder]
+        if counts:
+            return max(map(int, counts))
+        return None if any(state.get("momentum_buffer") is not None for state in states) else 0
 
     def close(self) -> None:
-        for hook in self._hooks:
+        for hook in (*self._hooks, *self._load_hooks):
             hook.remove()
 
-    def _count(self, optimizer: Any, *_: Any) -> None:
-        self._has_fired = True
-        # A scaler calls a fused optimizer even on overflow, and Accelerate then reports no skip.
-        overflow = getattr(optimizer, "found_inf", None)
-        self._taken += overflow is None or not bool(overflow)
+    def _clear(self) -> None:
+        self.carried, self._has_noted_a_step = 0, False
+        self._engine_steps = 0 if self._engine is None else self._count_engine_steps()
+        for hooks in self._hooks:
+            hooks.clear()
+
+    def _before_step(self, depth: int, call: Callable[[], None]) -> None:
+        self._outermost = depth if self._outermost is None else min(depth, self._outermost)
+        if depth == self._outermost:
+            call()
+
+    def _after_step(self, depth: int, call: Callable[[], None]) -> None:
+        if depth == self._outermost:
+            self._note_witness()
+            self._has_noted_a_step = True
+            call()
+
+    def _after_optimizer_load(self, _: Any) -> None:
+        self.steps_before = self.steps_in_optimizer_state()
+        self._note_witness()
+
+    def _note_witness(self) -> None:
+        self._witness.note()
+        self._missed_a_step = False
+
+    def _steps_without_hooks(self) -> int:
+        if (accelerator := self._accelerator) is not None:
+            if not accelerator.sync_gradients or accelerator.optimizer_step_was_skipped:
+                return 0
+            if self._outermost is None:  # some optimizers, such as LOMO, move the weights without a call of `step`
+                return 1
+        if self.was_captured and not self._witness.is_count:
+            return 1  # at the rate zero, a replay need not change any value
+        return 0 if self._missed_a_step else self._witness.steps_since()
 
     def _count_engine_steps(self) -> int:
         return int(self._engine.global_steps - self._engine.skipped_steps)
-
-
-def can_hook(optimizer: Any) -> bool:
-    """False for wrappers that skip `Optimizer.__init__`. Reads torch's private `_optimizer_step_pre_hooks`."""
-    return "_optimizer_step_pre_hooks" in vars(optimizer)

@@ -35,9 +35,18 @@ class Log:
         self._write(logging.WARNING, message)
 
     def warning_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
+        if self.is_new(topic):
             self.warning(message)
+
+    def warning_at_first(self, topic: str, message: str) -> None:
+        """For what may be meant, and then happens again and again."""
+        (self.warning if self.is_new(topic) else self.info)(message)
+
+    def is_new(self, topic: str) -> bool:
+        """True only at the first call for a topic."""
+        is_new = topic not in self._warned
+        self._warned.add(topic)
+        return is_new
 
     def _write(self, level: int, message: str) -> None:
         if self._speaks and logger.isEnabledFor(level):

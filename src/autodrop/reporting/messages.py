@@ -1,10 +1,14 @@
 """What AutoDrop tells the user, in words and in tracker values."""
 
 from ..config import AutoDropConfig
+from ..measuring.meter import Meter
 from ..policies import Decision, Policy
 from ..rate.learning_rate import RateState
+from ..weights import Weights
 from .log import Log
 from .progress import Progress
+
+_PLACEHOLDER_STEPS = 10**7
 
 
 def announce(log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, schedule: str | None) -> None:
@@ -25,6 +29,12 @@ def announce(log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, 
 def warn_of_idle_settings(
     log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, progress: Progress, total_steps: int | None
 ) -> None:
+    if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
+        log.warning(
+            f"this run is planned for {total_steps} steps, so it is measured only every {policy.interval}, and its "
+            "rate may not come down before the end. If max_steps or total_steps is only a cap, give the length "
+            "that you expect, or set `interval`."
+        )
     if config.observe or progress.drops:
         return
     floor, peak = policy.settings.min_lr, max(rate.peaks)
@@ -47,6 +57,28 @@ def warn_of_idle_settings(
         )
     if config.policy == "auto" and config.factor is not None:
         log.warning("`factor` has no effect here: in a run of known length, policy 'auto' sizes its drops itself.")
+
+
+def warn_if_in_mid_run(log: Log, optimizer_steps: int | None, scheduler_steps: int) -> None:
+    """`optimizer_steps` is `None` for some but no count. One step is allowed: libraries take it to make the state."""
+    steps = max(optimizer_steps or 0, scheduler_steps)
+    if steps > 1 or optimizer_steps is None:
+        log.warning(
+            f"the optimizer is in mid-run: it has already taken {steps if steps > 1 else 'some'} steps. AutoDrop "
+            "counts from zero here, for the warm-up and total_steps too. To resume a run, load the controller's "
+            "state as well."
+        )
+
+
+def tell_of_the_weights(log: Log, weights: Weights, meter: Meter, step: int) -> None:
+    if log.is_new("precision") and (name := weights.find_unread_precision()) is not None:
+        log.warning(
+            f"the optimizer seems to keep more precise weights than the model's, in {name!r}, and AutoDrop cannot "
+            "read them. Angles use the rounded weights, and the optimizer may undo an average. "
+            "Keep the model in fp32 under autocast, or set observe=True."
+        )
+    if meter.has_overflowed and log.is_new("overflow"):
+        log.info(f"step {step}: the device has too little free memory, so AutoDrop keeps tensors in host memory.")
 
 
 def explain(

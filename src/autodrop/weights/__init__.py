@@ -9,13 +9,13 @@ import torch.distributed as dist
 from torch import nn
 
 from ..class_names import is_a
-from .base import Region, Shard, UnsupportedLayoutError, Weights
+from .base import Region, Shard, Stamps, UnsupportedLayoutError, Values, Weights, pick
 from .names import wrappers
 from .native import NativeWeights, is_dtensor
 from .ranks import Ranks
 from .zero import deepspeed_weights
 
-__all__ = ["Ranks", "Region", "Shard", "UnsupportedLayoutError", "Weights", "deepspeed_engine", "open_weights"]
+__all__ = ["Ranks", "Region", "Shard", "Stamps", "Values", "Weights", "deepspeed_engine", "open_weights", "pick"]
 
 _REFUSED_BACK_ENDS = {"XLA": "XLA", "MEGATRON_LM": "Megatron-LM"}
 _COMPARED_VALUES = 16
@@ -27,16 +27,17 @@ def deepspeed_engine(model: nn.Module, accelerator: Any) -> Any:
     return engines[0] if engines else getattr(wrapped, "engine", None)
 
 
-def open_weights(model: nn.Module, optimizer: Any, accelerator: Any) -> tuple[Weights, Ranks]:
-    """Find the back end, and check with the other ranks that it is understood."""
+def open_weights(model: nn.Module, optimizers: list[Any], accelerator: Any) -> tuple[Weights, Ranks]:
+    """Find the back end, and check with the other ranks that it is understood. `optimizers` wrap each other."""
     back_end = None if accelerator is None else accelerator.distributed_type.value
     if back_end in _REFUSED_BACK_ENDS:
         raise UnsupportedLayoutError(_REFUSED_BACK_ENDS[back_end])
 
     engine = deepspeed_engine(model, accelerator)
-    ranks = _ranks(model, launched=engine is not None or (accelerator is not None and accelerator.num_processes > 1))
+    launched = engine is not None or (accelerator is not None and accelerator.num_processes > 1)
+    ranks = Ranks(_process_group(model, launched=launched), (parameter.device for parameter in model.parameters()))
     with ranks.together():
-        weights = _weights(model, optimizer, engine, ranks.count)
+        weights = _weights(model, optimizers, engine, ranks.count)
         shards = weights.shards()
         if not shards:
             raise ValueError("AutoDrop: the optimizer has no trainable parameter.")
@@ -45,32 +46,32 @@ def open_weights(model: nn.Module, optimizer: Any, accelerator: Any) -> tuple[We
     return weights, ranks
 
 
-def _weights(model: nn.Module, optimizer: Any, engine: Any, world_size: int) -> Weights:
+def _weights(model: nn.Module, optimizers: list[Any], engine: Any, world_size: int) -> Weights:
     if engine is not None:
-        return deepspeed_weights(engine, model, world_size) or NativeWeights(model, optimizer, world_size)
+        return deepspeed_weights(engine, model, world_size) or NativeWeights(model, optimizers, world_size)
     if any(hasattr(parameter, "get_full_hp_param") or hasattr(parameter, "ds_id") for parameter in model.parameters()):
         raise ValueError("AutoDrop: DeepSpeed holds this model. Pass the prepared model and the `accelerator`.")
     if _has_fsdp1(model):
         from .fsdp1 import FSDP1Weights
 
-        return FSDP1Weights(model, optimizer, world_size)
-    return NativeWeights(model, optimizer, world_size)
+        return FSDP1Weights(model, optimizers, world_size)
+    return NativeWeights(model, optimizers, world_size)
 
 
 def _has_fsdp1(model: nn.Module) -> bool:
     return any(is_a(module, "FullyShardedDataParallel") for module in model.modules())
 
 
-def _ranks(model: nn.Module, *, launched: bool) -> Ranks:
+def _process_group(model: nn.Module, *, launched: bool) -> Any:
     if not (dist.is_available() and dist.is_initialized()):
-        return Ranks()
+        return None
     is_fsdp2 = any(is_a(module, "FSDPModule") for module in model.modules())
     if is_fsdp2 or _has_fsdp1(model) or any(is_dtensor(parameter) for parameter in model.parameters()):
-        return Ranks(dist.group.WORLD)
+        return dist.group.WORLD
     for module in wrappers(model):
         if isinstance(module, nn.parallel.DistributedDataParallel):
-            return Ranks(module.process_group)
-    return Ranks(dist.group.WORLD if launched else None)
+            return module.process_group
+    return dist.group.WORLD if launched else None
 
 
 def _check_layout(shards: list[Shard], ranks: Ranks) -> None:
@@ -80,9 +81,9 @@ def _check_layout(shards: list[Shard], ranks: Ranks) -> None:
     replicas = hashlib.sha256()
     for shard in shards:
         if shard.replicas == ranks.count and shard.region.size:
-            places = torch.linspace(0, 1, _COMPARED_VALUES, dtype=torch.float64) * (shard.region.size - 1)
             values = shard.read()
-            replicas.update(repr(values.take(places.long().to(values.device)).tolist()).encode())
+            places = torch.arange(_COMPARED_VALUES, device=values.device) * (values.numel() - 1)
+            replicas.update(repr(pick(values, places // (_COMPARED_VALUES - 1)).tolist()).encode())
     share = sum(shard.region.size / shard.replicas for shard in shards)
 
     all_shapes, all_replicas, shares = zip(*ranks.gather((shapes, replicas.digest(), share)), strict=True)

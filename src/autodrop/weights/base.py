@@ -2,14 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 from torch import Tensor
 
 #: Ranges `(start, stop)` of global indices along one dimension, in the order in which a rank stores them.
 Runs = tuple[tuple[int, int], ...]
+Stamps = dict[int, tuple[int, int]]
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,11 @@ class Region:
         runs = [[list(run) for run in dimension] for dimension in self.runs]
         return {"shape": list(self.shape), "runs": runs, "flat": self.flat}
 
+    @staticmethod
+    def offsets(runs: Runs) -> Iterator[int]:
+        """Where each run starts among the local indices of its dimension."""
+        return accumulate((stop - start for start, stop in runs), initial=0)
+
     @property
     def grid(self) -> tuple[int, ...]:
         return (math.prod(self.shape),) if self.flat or not self.shape else self.shape
@@ -49,6 +56,30 @@ class Region:
     def size(self) -> int:
         return math.prod(self.local_shape)
 
+    @property
+    def flat_stretch(self) -> tuple[int, int] | None:
+        """Its start and stop in the flattened parameter, if it is one unbroken stretch of that."""
+        rows, *others = self.runs
+        row_sizes = self.grid[1:]
+        if len(rows) > 1 or any(runs != ((0, size),) for runs, size in zip(others, row_sizes, strict=True)):
+            return None
+        start, stop = rows[0] if rows else (0, 0)
+        return start * math.prod(row_sizes), stop * math.prod(row_sizes)
+
+
+class Values:
+    """A shard's weights, as views of the tensors in which they lie. All parts have one shape."""
+
+    def __init__(self, *parts: Tensor) -> None:
+        self.parts = parts
+
+    def join(self, *parts: Tensor) -> Tensor:
+        """The precise weights, from the same selection of each part."""
+        return parts[0]
+
+    def write(self, values: Tensor) -> None:
+        self.parts[0].copy_(values)
+
 
 @dataclass(frozen=True)
 class Shard:
@@ -57,6 +88,11 @@ class Shard:
     replicas: int  # how many ranks hold these same coordinates
     #: Returns a detached view of the master values. Back ends move their storage, so no view is kept.
     read: Callable[[], Tensor]
+    #: Returns the same values with all that the optimizer adds to their precision.
+    read_precise: Callable[[], Values] | None = None
+
+    def values(self) -> Values:
+        return Values(self.read()) if self.read_precise is None else self.read_precise()
 
 
 class Weights(ABC):
@@ -74,6 +110,17 @@ class Weights(ABC):
         """A cheap value that changes whenever `shards()` may."""
         return None
 
+    def stamps(self) -> Stamps:
+        """For each trainable parameter by its `id`, a value that changes when it is written. Touches no device."""
+        return {}
+
+    def names_of(self, ids: Collection[int]) -> set[str]:
+        return set()
+
+    def find_unread_precision(self) -> str | None:
+        """Names what seems to hold the weights more precisely than `shards()` gives them."""
+        return None
+
     @abstractmethod
     def write(self, change_masters: Callable[[], None]) -> None:
         """Call `change_masters`, and see that every working copy follows. All ranks call this together."""
@@ -82,3 +129,14 @@ class Weights(ABC):
 class UnsupportedLayoutError(ValueError):
     def __init__(self, layout: str) -> None:
         super().__init__(f"AutoDrop does not support {layout}.")
+
+
+def pick(tensor: Tensor, flat_indices: Tensor) -> Tensor:
+    """`Tensor.take`, which Apple's GPUs lack."""
+    if tensor.is_contiguous():
+        return tensor.view(-1).index_select(0, flat_indices)
+    indices: list[Tensor] = []
+    for size in reversed(tensor.shape):
+        indices.insert(0, flat_indices % size)
+        flat_indices = flat_indices // size
+    return tensor[tuple(indices)]

@@ -1,5 +1,6 @@
 """Where a DTensor's local values lie in the whole: FSDP2, hybrid sharding and tensor parallelism."""
 
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch.distributed.tensor import DTensor, Replicate
 from torch.distributed.tensor import Shard as ShardPlacement
 
 from .base import Region, Runs, Shard, UnsupportedLayoutError
+from .precise import local
 
 
 def dtensor_shard(name: str, parameter: DTensor, world_size: int) -> Shard:
@@ -16,10 +18,6 @@ def dtensor_shard(name: str, parameter: DTensor, world_size: int) -> Shard:
     coordinate = mesh.get_coordinate()
     if coordinate is None:
         raise UnsupportedLayoutError(f"pipeline parallelism: this rank is outside the mesh of {name}")
-
-    def read() -> Tensor:
-        with torch.no_grad():
-            return parameter.to_local().detach()
 
     indices = [torch.arange(size) for size in tuple(parameter.shape) or (1,)]
     pieces = 1
@@ -36,9 +34,9 @@ def dtensor_shard(name: str, parameter: DTensor, world_size: int) -> Shard:
         )
 
     region = Region(tuple(parameter.shape), tuple(_runs(along) for along in indices))
-    if region.size != read().numel():
+    if region.size != local(parameter).numel():
         raise UnsupportedLayoutError(f"the uneven placements {parameter.placements} of {name}")
-    return Shard(name, region, world_size // pieces, read)
+    return Shard(name, region, world_size // pieces, partial(local, parameter))
 
 
 def _stripes(placement: Any) -> int | None:

@@ -1,18 +1,27 @@
 """FSDP1, whose masters are slices of flat parameters, with or without `use_orig_params`."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 from torch.distributed.fsdp import FullyShardedDataParallel
 
-from .base import Region, Shard, UnsupportedLayoutError
+from .base import Region, Shard, Stamps, UnsupportedLayoutError
 from .names import without_wrappers, wrappers
 from .native import NativeWeights
 
 
 class FSDP1Weights(NativeWeights):
+    reads_optimizer_state = False
+
+    # FSDP1 swaps its parameters' data at every forward, so neither shapes nor stamps tell anything.
+    def version(self) -> Hashable:
+        return tuple(map(id, self._trainable()))
+
+    def stamps(self) -> Stamps:
+        return {}
+
     def names(self) -> list[str]:
         flattened = [shard.name for _, shard in self._flattened()]
         return sorted({*flattened, *(name for name in super().names() if not name.endswith("_flat_param"))})

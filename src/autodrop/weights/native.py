@@ -1,13 +1,16 @@
 """Weights that the optimizer holds as they are: plain, replicated (DDP), spread over devices, or DTensors."""
 
 from collections.abc import Callable, Collection, Hashable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from .base import Region, Shard, UnsupportedLayoutError, Weights
+from .base import Region, Shard, Stamps, UnsupportedLayoutError, Weights
 from .names import parameter_names
+from .precise import PreciseWeights, local
 
 
 def is_dtensor(parameter: Tensor) -> bool:
@@ -15,13 +18,30 @@ def is_dtensor(parameter: Tensor) -> bool:
 
 
 class NativeWeights(Weights):
-    def __init__(self, model: nn.Module, optimizer: Any, world_size: int) -> None:
+    reads_optimizer_state = True
+
+    def __init__(self, model: nn.Module, optimizers: list[Any], world_size: int) -> None:
+        """`optimizers` are the user's and those that it wraps."""
         self._model = model
-        self._optimizer = optimizer
+        self._optimizer = optimizers[0]
         self._world_size = world_size
+        self._precise = PreciseWeights(optimizers)
+        self._originals = {id(copy): parameter for parameter, copy in self._precise.host_copies.items()}
 
     def version(self) -> Hashable:
-        return tuple(id(p) for group in self._optimizer.param_groups for p in group["params"] if p.requires_grad)
+        return tuple((id(p), p.shape, p.dtype, p.device) for p in self._trainable())
+
+    def stamps(self) -> Stamps:
+        """Reads torch's private `_version`. A write through `.data` leaves it alone; new `.data` has a new address."""
+        return {id(p): (p._version, p.data_ptr() if type(p) is nn.Parameter else 0) for p in self._trainable()}
+
+    def names_of(self, ids: Collection[int]) -> set[str]:
+        return {name for name, parameter in self._optimized() if id(parameter) in ids}
+
+    def find_unread_precision(self) -> str | None:
+        rounded = [p for p in self._trainable() if p.is_floating_point() and p.element_size() < 4]
+        largest = max(rounded, key=Tensor.numel, default=None)
+        return None if largest is None else self._precise.find_unread(largest, reads_known=self.reads_optimizer_state)
 
     def names(self) -> list[str]:
         return list(self._names_by_id().values())
@@ -50,11 +70,17 @@ class NativeWeights(Weights):
         self._reshard()
         return parameter_names(self._model)
 
+    def _trainable(self) -> list[Tensor]:
+        held = [parameter for group in self._optimizer.param_groups for parameter in group["params"]]
+        parameters = [self._originals.get(id(p), p) for p in held] if self._originals else held
+        return [parameter for parameter in parameters if parameter.requires_grad]
+
     def _optimized(self) -> Iterator[tuple[str, Tensor]]:
         names = self._names_by_id()
         found: dict[int, tuple[str, Tensor]] = {}
         for g, group in enumerate(self._optimizer.param_groups):
-            for i, parameter in enumerate(group["params"]):
+            for i, held in enumerate(group["params"]):
+                parameter = self._originals.get(id(held), held)
                 found.setdefault(id(parameter), (names.get(id(parameter), f"optimizer:{g}.{i}"), parameter))
         if found.keys().isdisjoint(names):
             raise ValueError(
@@ -69,11 +95,11 @@ class NativeWeights(Weights):
         if parameter.device.type in ("meta", "xla"):
             where = "XLA" if parameter.device.type == "xla" else "the meta device, where `device_map` offloads them"
             raise UnsupportedLayoutError(f"trainable weights on {where} ({name})")
+        read_precise = partial(self._precise.values, parameter)
         if is_dtensor(parameter):
             from .dtensor import dtensor_shard
 
-            return dtensor_shard(name, parameter, self._world_size)  # type: ignore[arg-type]
-        if parameter.is_complex():
-            region = Region.whole((*parameter.shape, 2))
-            return Shard(name, region, self._world_size, lambda: torch.view_as_real(parameter.detach()))
-        return Shard(name, Region.whole(parameter.shape), self._world_size, parameter.detach)
+            shard = dtensor_shard(name, parameter, self._world_size)  # type: ignore[arg-type]
+            return replace(shard, read_precise=read_precise)
+        region = Region.whole((*parameter.shape, 2) if parameter.is_complex() else parameter.shape)
+        return Shard(name, region, self._world_size, partial(local, parameter), read_precise)

@@ -1,43 +1,64 @@
 """All that ranks say to each other."""
 
-from collections.abc import Iterator
+import pickle
+import time
+import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 T = TypeVar("T")
+_POLL_SECONDS = 0.02
 
 
 class Ranks:
     """The processes that train one model. With no group, this process alone."""
 
-    def __init__(self, group: "dist.ProcessGroup | None" = None) -> None:
+    def __init__(self, group: "dist.ProcessGroup | None" = None, model_devices: Iterable[torch.device] = ()) -> None:
         self._group = group
         self.count = 1 if group is None else dist.get_world_size(group)
         self.index = 0 if group is None else dist.get_rank(group)
-        self._held_error: Exception | None = None
+        self._device = torch.device("cpu") if self.count == 1 else _collective_device(group, model_devices)
+        self.held_error: Exception | None = None
+        self.run_id = self.gather(uuid.uuid4().hex)[0]
 
     def gather(self, value: T) -> list[T]:
+        """`all_gather_object` would use the current device, which is GPU 0 on every rank that never set its own."""
         if self.count == 1:
             return [value]
-        values: list[Any] = [None] * self.count
-        dist.all_gather_object(values, value, group=self._group)
-        return values
+        message = torch.frombuffer(bytearray(pickle.dumps(value)), dtype=torch.uint8)
+        longest = int(self._all_gather(torch.tensor([len(message)], device="cpu")).max())
+        messages = self._all_gather(torch.cat([message, message.new_zeros(longest - len(message))]))
+        return [pickle.loads(padded.tobytes()) for padded in messages.numpy()]
 
     def sum(self, values: Tensor) -> list[float]:
         """Add up `values` over ranks, in one all-reduce and one sync. Raises an error that any rank holds."""
         if self.count == 1:
             return values.tolist()
-        values = values.to(self._device(values.device))
-        message = torch.cat([values, values.new_full((1,), float(self._held_error is not None))])
+        values = values.to(self._device).double()
+        message = torch.cat([values, values.new_full((1,), float(self.held_error is not None))])
         dist.all_reduce(message, group=self._group)
         *sums, failures = message.tolist()
         if failures:
             self._raise_everywhere()
         return sums
+
+    def all_arrive(self, seconds: float) -> bool:
+        """False on the main rank if the others do not call this in time. Unlike a collective, it can be given up."""
+        if self._group is None:
+            return True
+        store, key, deadline = self._group.get_group_store(), f"autodrop/{self.run_id}", time.monotonic() + seconds
+        store.add(key, 1)
+        while self.index == 0 and store.add(key, 0) < self.count:
+            if time.monotonic() > deadline:
+                store.add(key, -1)
+                return False
+            time.sleep(_POLL_SECONDS)
+        return True
 
     @contextmanager
     def holding_errors(self) -> Iterator[None]:
@@ -47,7 +68,7 @@ class Ranks:
         except Exception as error:
             if self.count == 1:
                 raise
-            self._held_error = self._held_error or error
+            self.held_error = self.held_error or error
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -57,12 +78,12 @@ class Ranks:
         self._raise_everywhere()
 
     def raise_held_error(self) -> None:
-        error, self._held_error = self._held_error, None
+        error, self.held_error = self.held_error, None
         if error is not None:
             raise error
 
     def _raise_everywhere(self) -> None:
-        error = self._held_error
+        error = self.held_error
         reports = self.gather(None if error is None else (isinstance(error, ValueError), f"{error}"))
         self.raise_held_error()
         for rank, report in enumerate(reports):
@@ -70,12 +91,18 @@ class Ranks:
                 is_value_error, message = report
                 raise (ValueError if is_value_error else RuntimeError)(f"{message} (on rank {rank})")
 
-    def _device(self, preferred: torch.device) -> torch.device:
-        backend = str(dist.get_backend(self._group))
-        if preferred.type == "cpu" and ("gloo" in backend or "mpi" in backend):
-            return preferred
-        # NCCL and its kin reduce only on this rank's accelerator, even when the weights are offloaded.
-        accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
-        if accelerator is None:
-            return preferred
-        return torch.device(accelerator.type, torch.accelerator.current_device_index())
+    def _all_gather(self, values: Tensor) -> Tensor:
+        values = values.to(self._device)
+        gathered = [torch.empty_like(values) for _ in range(self.count)]
+        dist.all_gather(gathered, values, group=self._group)
+        return torch.stack(gathered).cpu()
+
+
+def _collective_device(group: "dist.ProcessGroup | None", model_devices: Iterable[torch.device]) -> torch.device:
+    """All ranks must use one back end, so the choice cannot depend on where a rank's shards happen to lie."""
+    kinds = [pair.split(":")[0] for pair in dist.get_backend_config(group).split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    # Only back ends that offload the whole model leave none, and those set the current device.
+    own = next((device for device in model_devices if device.type in kinds), None)
+    return own or torch.device(kinds[0], torch.accelerator.current_device_index())

@@ -1,0 +1,39 @@
+"""Writes files so that a crash, or another rank that writes the same ones, leaves them whole."""
+
+import os
+import time
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+
+_POLL_SECONDS = 0.02
+
+
+def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
+    partial_path = path.with_name(f"{uuid.uuid4().hex}.partial")
+    try:
+        write(partial_path)
+        with partial_path.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(partial_path, path)
+    finally:
+        partial_path.unlink(missing_ok=True)
+
+
+def write_once(claim: Path, is_written: Callable[[], bool], write: Callable[[], None]) -> None:
+    """Of the ranks that call this and share a disk, the first writes and the others wait for it.
+
+    `claim` must be named after the run, or one that a killed run left would be waited for without end.
+    """
+    while not is_written():
+        try:
+            claim.touch(exist_ok=False)
+        except FileExistsError:
+            time.sleep(_POLL_SECONDS)
+            continue
+        try:
+            if not is_written():
+                write()
+            return
+        finally:
+            claim.unlink(missing_ok=True)

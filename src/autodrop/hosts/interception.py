@@ -1,0 +1,34 @@
+"""Stands in for methods of one object, for the length of a run."""
+
+from collections.abc import Callable
+from typing import Any
+
+#: Takes the method that it stands in for, and then that method's arguments.
+StandIn = Callable[..., Any]
+
+
+class Interception:
+    """An attribute of the instance, so that the class, and a subclass's own overrides, stay as they are."""
+
+    def __init__(self, owner: Any, name: str, stand_in: StandIn) -> None:
+        self._owner, self._name = owner, name
+        self._stand_in: StandIn | None = stand_in
+        self._replaced = vars(owner).get(name)
+        self.__wrapped__ = getattr(owner, name)
+        vars(owner)[name] = self
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._stand_in is None:
+            return self.__wrapped__(*args, **kwargs)
+        return self._stand_in(self.__wrapped__, *args, **kwargs)
+
+    def remove(self) -> None:
+        """Under a later stand-in, it stays in place and only passes calls on."""
+        self._stand_in, attributes = None, vars(self._owner)
+        while isinstance(top := attributes.get(self._name), Interception) and top._stand_in is None:
+            del attributes[self._name]
+            if top._replaced is not None:
+                attributes[self._name] = top._replaced
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_stand_in": None}  # a copy of the owner is no part of the run

@@ -1,0 +1,52 @@
+"""Notes which parameters are written between one optimizer step and the next."""
+
+from ..weights import Stamps, Weights
+
+
+class OutsideWrites:
+    """A parameter that is written after every step, as by a clamp or a mask, is only being trained."""
+
+    def __init__(self, weights: Weights) -> None:
+        self._weights = weights
+        self.reset()
+        self._stamps: Stamps | None = weights.stamps()
+
+    def reset(self, names: list[str] | None = None) -> None:
+        """After a load, whose own writes are expected. `names` were written before the save."""
+        self._stamps, self._saw_the_step = None, False
+        self._last_gap: set[int] = set()
+        self._this_gap: set[int] = set()
+        self._ids: set[int] = set()
+        self._names = set(names or ())
+
+    def before_step(self) -> bool:
+        """Returns whether any was written since the last step."""
+        self._look()
+        self._last_gap, self._this_gap, self._stamps = self._this_gap, set(), None
+        return bool(self._last_gap)
+
+    def after_step(self) -> None:
+        self._stamps, self._saw_the_step = self._weights.stamps(), True
+
+    def count_step(self) -> None:
+        """The writes of a step that ran no hook, such as a compiled one, cannot be told from others."""
+        self._stamps, self._saw_the_step = self._stamps if self._saw_the_step else None, False
+
+    def names(self) -> set[str]:
+        """Those that were written since `clear`."""
+        self._look()
+        return self._names | self._weights.names_of(self._ids) if self._ids else self._names
+
+    def clear(self) -> None:
+        self._look()
+        self._ids, self._names = set(), set()
+
+    def _look(self) -> None:
+        before = self._stamps
+        if before is None:
+            return
+        self._stamps = now = self._weights.stamps()
+        if now != before:
+            written = {key for key, stamp in now.items() if before.get(key) != stamp}
+            self._this_gap |= written
+            self._ids = (self._ids | written) - (written & self._last_gap)

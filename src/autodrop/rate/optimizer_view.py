@@ -1,0 +1,74 @@
+"""The optimizer as the user's scheduler sees it during a run: the same in all but the rates, which are its own.
+
+Many schedulers compute the next rate from the group's present one, so they must never find AutoDrop's there.
+"""
+
+from collections.abc import Iterator, MutableMapping
+from operator import itemgetter
+from typing import Any, Protocol
+
+
+class ScheduledRates(Protocol):
+    def scheduled_groups(self) -> int | None:
+        """How many groups the scheduler sets. `None` once the run is over."""
+
+    def read_scheduled(self, index: int) -> float: ...
+
+    def write_scheduled(self, index: int, rate: float) -> None: ...
+
+
+class OptimizerView:
+    def __init__(self, optimizer: Any, rates: ScheduledRates) -> None:
+        vars(self).update(_viewed=optimizer, _rates=rates)
+
+    @property
+    def param_groups(self) -> Any:
+        count = self._rates.scheduled_groups()
+        groups = self._viewed.param_groups
+        return groups if count is None else [_GroupView(groups[i], i, self._rates) for i in range(count)]
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return type(self._viewed)  # a scheduler may build another on its optimizer, which torch checks by type
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._viewed, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        setattr(self._viewed, name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return self._viewed is viewed(other)  # Accelerate pairs a scheduler with its optimizer so
+
+    def __hash__(self) -> int:
+        return hash(self._viewed)
+
+    def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
+        return itemgetter(0), ((self._viewed,),)  # a copy or a pickle of the scheduler gets the optimizer itself
+
+
+def viewed(value: Any) -> Any:
+    return vars(value)["_viewed"] if type(value) is OptimizerView else value
+
+
+class _GroupView(MutableMapping[str, Any]):
+    def __init__(self, group: dict[str, Any], index: int, rates: ScheduledRates) -> None:
+        self._group, self._index, self._rates = group, index, rates
+
+    def __getitem__(self, key: str) -> Any:
+        return self._rates.read_scheduled(self._index) if key == "lr" else self._group[key]
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        if key == "lr":
+            self._rates.write_scheduled(self._index, float(value))
+        else:
+            self._group[key] = value
+
+    def __delitem__(self, key: str) -> None:
+        del self._group[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._group)
+
+    def __len__(self) -> int:
+        return len(self._group)

@@ -1,0 +1,106 @@
+"""Looks at the user's scheduler, and at those inside it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from torch import nn
+
+from ..class_names import is_a
+from .optimizer import rival
+from .optimizer_view import OptimizerView, viewed
+
+
+def bare_scheduler(scheduler: Any) -> Any:
+    return scheduler.scheduler if is_a(scheduler, "AcceleratedScheduler") else scheduler
+
+
+class SchedulerInfo:
+    """What is learnt from unwrapping a scheduler once."""
+
+    def __init__(self, given: Any, optimizer: Any) -> None:
+        self.scheduler = bare_scheduler(given)
+        self.name = type(self.scheduler).__name__
+        self.stride = _stride(given)
+        self._optimizer = optimizer
+        self.parts = list(_parts(self.scheduler, set()))
+        self.metric_follower = next((part for part in self.parts if _follows_a_metric(part)), None)
+
+    @property
+    def steps_taken(self) -> int:
+        steps = getattr(self.scheduler, "last_epoch", 0)
+        return int(steps) // self.stride if isinstance(steps, int | float) else 0
+
+    def references(self) -> Iterator[tuple[Any, str, Any]]:
+        """Each part, attribute and value by which the scheduler reaches the optimizer."""
+        for part in _parts(self.scheduler, set()):
+            for name, value in list(_attributes(part).items()):
+                groups = getattr(viewed(value), "param_groups", None)
+                if isinstance(groups, list) and groups and groups[0] is self._optimizer.param_groups[0]:
+                    yield part, name, value
+
+    def base_rates(self) -> list[float] | None:
+        """What torch's schedulers multiply by their curve, and restore from a checkpoint."""
+        bases = [part.base_lrs for part in self.parts if isinstance(getattr(part, "base_lrs", None), list)]
+        return [float(rate) for rate in bases[0]] if bases else None
+
+    def known_groups(self) -> int:
+        """torch's schedulers fail on groups that were added after them."""
+        counts = [len(part.base_lrs) for part in self.parts if isinstance(getattr(part, "base_lrs", None), list)]
+        return min([*counts, len(self._optimizer.param_groups)])
+
+    def refuse_if_out_of_reach(self) -> None:
+        if (part := self.metric_follower) is not None:
+            raise rival(f"{type(part).__name__} ({'greedy' if is_a(part, 'GreedyLR') else 'reduce_lr_on_plateau'})")
+        if not any(self.references()):
+            raise ValueError(
+                f"AutoDrop cannot follow {self.name}: it has no attribute that holds this optimizer. "
+                "Make the scheduler for the optimizer that trains, and have it keep that as `self.optimizer`."
+            )
+
+    def give_back_optimizer(self) -> None:
+        for part, name, value in self.references():
+            if type(value) is OptimizerView:
+                setattr(part, name, viewed(value))
+
+    def report(self, rates: list[float]) -> None:
+        """Make `get_last_lr` return `rates`. Writes the private `_last_lr` of torch's and DeepSpeed's schedulers."""
+        if hasattr(self.scheduler, "_last_lr"):
+            self.scheduler._last_lr = list(rates)
+
+
+def _parts(value: Any, seen: set[int]) -> Iterator[Any]:
+    """The scheduler and those that it holds, also in containers. Anything with a `step` method may be one."""
+    if isinstance(value, float | int | str | nn.Module | type) or hasattr(value, "param_groups") or id(value) in seen:
+        return
+    inner: Any = ()
+    if isinstance(value, list | tuple | dict):
+        inner = value.values() if isinstance(value, dict) else value
+    elif not seen or callable(getattr(value, "step", None)):
+        inner = list(_attributes(value).values())
+        yield value
+    seen.add(id(value))
+    for item in inner:
+        yield from _parts(item, seen)
+
+
+def _attributes(part: Any) -> dict[str, Any]:
+    return getattr(part, "__dict__", {})
+
+
+def _follows_a_metric(part: Any) -> bool:
+    return any(is_a(part, name) for name in ("ReduceLROnPlateau", "GreedyLR", "PlateauLRScheduler"))
+
+
+def _stride(scheduler: Any) -> int:
+    """How many times the bare scheduler advances in one optimizer step."""
+    once_per_process = (
+        is_a(scheduler, "AcceleratedScheduler")
+        and not is_a(scheduler, "DeepSpeedSchedulerWrapper")
+        and scheduler.step_with_optimizer
+        and not scheduler.split_batches
+    )
+    if not once_per_process:
+        return 1
+    from accelerate import PartialState
+
+    return int(PartialState().num_processes)

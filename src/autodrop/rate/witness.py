@@ -1,0 +1,44 @@
+"""Finds steps that ran no hook, as a CUDA graph's replays do, from what they leave in the optimizer's state."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .optimizer import OptimizerInfo
+
+_COMPARED_VALUES = 64
+
+
+class Witness:
+    """A copy of something that every step changes: the optimizer's own count, or else a few of its values."""
+
+    def __init__(self, info: OptimizerInfo) -> None:
+        self._info = info
+        self.note()
+
+    def note(self) -> None:
+        self.is_count, self._noted = self._read()
+
+    def steps_since(self) -> int:
+        (is_count, now), before = self._read(), self._noted
+        if now is None:
+            return 0
+        if before is None or before.device != now.device:
+            return 1
+        return max(0, int(now - before)) if is_count and self.is_count else int(not torch.equal(now, before))
+
+    def _read(self) -> tuple[bool, Tensor | None]:
+        groups = self._info.optimizer.param_groups
+        state: Any = next(iter(self._info.state().values()), None)
+        state = state if isinstance(state, dict) else {}
+        may_replay = isinstance(groups[0].get("lr"), Tensor) or groups[0].get("capturable")
+        value = count = state.get("step", groups[0].get("step"))
+        if value is None and may_replay:
+            trainable = (parameter for group in groups for parameter in group["params"] if parameter.requires_grad)
+            value = next(trainable, None) if state.get("momentum_buffer") is None else state["momentum_buffer"]
+        # Reading a device costs a sync, which only a step that could be replayed is worth.
+        if value is None or (isinstance(value, Tensor) and not value.is_cpu and not may_replay):
+            return False, None
+        value = value.to_local() if hasattr(value, "to_local") else torch.as_tensor(value)
+        return count is not None, value.detach().reshape(-1)[: _COMPARED_VALUES if count is None else 1].clone()

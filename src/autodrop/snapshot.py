@@ -1,0 +1,70 @@
+"""What happens when a snapshot is due: measure, let the policy decide, and act."""
+
+from .policies import Decision, Measurement
+from .reporting import messages
+from .reporting.progress import Record
+from .run_state import RunState
+
+
+def take_snapshot(run: RunState) -> Decision | None:
+    """Returns the decision, if the snapshot has added a record to the history."""
+    step, decision = run.progress.steps, None
+    was_started = run.meter.is_started
+    restarts = run.follow_weights()
+    if not run.meter.is_started:
+        run.meter.start()
+        run.writes.clear()
+    # Weights that change at every snapshot must not put the deadline off for ever.
+    if was_started and (not restarts or run.policy.averages_at(step)):
+        measurement = _measure(run)
+        if measurement is not None:
+            decision = _decide(run, measurement)
+    messages.tell_of_the_weights(run.log, run.weights, run.meter, step)
+    run.progress.due = step + run.policy.interval
+    return decision
+
+
+def _measure(run: RunState) -> Measurement | None:
+    """`None` if there is nothing to decide, because others have changed the weights."""
+    step, policy = run.progress.steps, run.policy
+    is_unchecked = policy.holds_unchecked_average(step)
+    measurement, change = run.meter.measure(
+        run.writes.names(), check_all=is_unchecked or policy.averages_at(step), check_average=is_unchecked
+    )
+    run.writes.clear()
+    if not measurement.finite:
+        run.log.warning_once("not finite", f"step {step}: weights are NaN or infinite; no drop comes of them.")
+    if change is None:
+        return measurement
+    run.log.warning_at_first("outside write", f"step {step}: {change}, so measuring restarts.")
+    policy.restart()
+    run.meter.start()
+    return Measurement(None, measurement.finite) if policy.averages_at(step) else None
+
+
+def _decide(run: RunState, measurement: Measurement) -> Decision | None:
+    step, rate_before = run.progress.steps, max(run.rate.rates())
+    decision = run.policy.update(step, measurement)
+    decision = decision.as_observed() if run.config.observe else decision
+    _act(run, decision)
+    if step == run.rate.state.warmup_steps and not decision.event:
+        return None  # only the way from the first weights, which has no angle
+    rate = max(run.rate.rates())
+    if decision.event:
+        messages.explain(run.log, run.config, decision, run.policy, step, rate_before, rate)
+    record = Record(step=step, angle=measurement.angle, lr=rate, event=decision.event, reason=decision.reason)
+    run.progress.history.append(record)
+    run.run_file.note_measurement()
+    return decision
+
+
+def _act(run: RunState, decision: Decision) -> None:
+    if decision.weight:
+        run.meter.add_to_average(decision.weight, decision.share)
+    if decision.event == "drop":
+        if decision.weight:
+            run.meter.jump_to_average()
+        run.progress.drops += 1
+        run.set_rate()
+    if not decision.averaged:
+        run.meter.discard_average()
