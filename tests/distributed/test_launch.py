@@ -38,11 +38,11 @@ def launch(tmp_path, config, script, flags):
         ("ddp", "train_accelerate.py", ""),
         ("fsdp2", "train.py", ""),
         ("zero3", "train_accelerate.py", ""),
-        # Much smaller images end in 1×1 maps, on which a bf16 convolution on the CPU gave NaN weights.
+        # Smaller images would end in 1×1 maps, on which a bf16 convolution on the CPU gave NaN weights.
         (
             "fsdp2",
             "train_accelerate.py",
-            "--recipe imagenet-resnet18 --image_size 64 --schedule auto --save_strategy no",
+            "--recipe imagenet-resnet18 --blocks 1 --image_size 32 --schedule auto --save_strategy no",
         ),
         ("zero3", "train.py", "--recipe cifar10-wrn28x10 --blocks 1 --schedule auto --save_strategy no"),
     ],
@@ -64,7 +64,9 @@ def test_example_runs_under_each_config(tmp_path, config, script, model):
 
 @pytest.mark.parametrize(("script", "flags"), [("train.py", "--streaming"), ("train_accelerate.py", "")])
 def test_ranks_share_a_global_batch_that_they_do_not_divide(tmp_path, script, flags):
-    flags += f" --recipe imagenet-resnet18 --dataset_name {write_imagenet(tmp_path / 'data')} --image_size 64"
+    flags += (
+        f" --recipe imagenet-resnet18 --dataset_name {write_imagenet(tmp_path / 'data')} --blocks 1 --image_size 32"
+    )
     launch(
         tmp_path, "ddp", script, f"{flags} --global_batch_size 5 --num_train_epochs 1 --per_device_eval_batch_size 3"
     )

@@ -22,9 +22,10 @@ from importlib import import_module
 
 # None of the examples' own modules, which their scripts must find for themselves.
 LIBRARIES = """
-accelerate.commands.launch autodrop.callback datasets deepspeed.runtime.zero.stage3 evaluate functorch.compile
-matplotlib.figure sklearn.datasets torch.distributed.checkpoint.state_dict torch.distributed.run torchvision
-transformers.models.resnet.modeling_resnet transformers.pipelines transformers.trainer
+accelerate.commands.launch autodrop.callback datasets deepspeed.ops.op_builder.all_ops deepspeed.runtime.zero.stage3
+evaluate functorch.compile matplotlib.figure sklearn.datasets torch._inductor.compile_fx
+torch.distributed.checkpoint.state_dict torch.distributed.run torchvision transformers.models.resnet.modeling_resnet
+transformers.pipelines transformers.trainer
 """
 
 
