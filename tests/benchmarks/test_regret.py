@@ -12,7 +12,7 @@ import torch
 
 pytest.importorskip("prodigyopt")
 
-from benchmarks.regret import runs, worker
+from benchmarks.regret import confirm, runs, worker
 from benchmarks.regret.__main__ import main
 from benchmarks.regret.data import Rows
 from benchmarks.regret.digest import digest, package_digest
@@ -123,11 +123,11 @@ def test_digests_follow_the_code_that_is_used(package, old, new, changes_model, 
 
 
 def test_the_search_widens_to_the_best_validation_loss(results, made, tmp_path):
-    main(["run", "--output", str(tmp_path), "--methods", "wsd"])
+    main(["run", "--output", str(tmp_path), "--methods", "wsd", "--seeds", "1"])
     results.reload()
     for method in ("linear", "wsd"):
-        assert [runs[0].rate for runs in make_plan(results, "toy", method).columns.values()] == [0.003, 0.03, 0.3]
-    assert make_plan(results, "toy", "wsd").columns["tuned"][0].options["decay_share"] == 0.5
+        assert [runs[0].rate for runs in make_plan(results, "toy", method, 1).columns.values()] == [0.003, 0.03, 0.3]
+    assert make_plan(results, "toy", "wsd", 1).columns["tuned"][0].options["decay_share"] == 0.5
 
 
 def test_the_search_goes_down_from_rates_that_diverge(results):
@@ -153,7 +153,8 @@ def test_a_changed_task_loses_only_its_own_results(results, set_tasks, made, tmp
     assert {json.loads(line)["task"] for line in (tmp_path / "results.jsonl").read_text().splitlines()} == {"toy"}
 
 
-def test_a_change_to_autodrop_keeps_the_peers_and_stops_publication(results, made, tmp_path, monkeypatch, capsys):
+def test_a_change_to_autodrop_stops_publication(results, set_tasks, made, tmp_path, monkeypatch, capsys):
+    set_tasks(toy=replace(TOY, seeds=1))
     output = ["--output", str(tmp_path)]
     main(["run", *output])
     main(["publish", *output])
@@ -203,3 +204,19 @@ def test_each_method_learns_and_repeats(set_tasks, method, uses_sgd):
     first, second = execute(run, None), execute(run, None)
     assert first["validation"] == second["validation"] != first["test"]
     assert first["test"]["error"] < 0.5  # chance is 0.9
+
+
+def test_the_confirmation_repeats_only_the_runs_of_changed_code(results, tmp_path, monkeypatch, capsys):
+    made = []
+
+    def pretend(method, rate, seed, folder):
+        made.append(method)
+        return {"validation": {"loss": 1 if rate == 1e-4 else 2}, "test": {"loss": rate}}
+
+    monkeypatch.setattr(confirm, "prepare_process", lambda: None)
+    monkeypatch.setattr(confirm, "fine_tune", pretend)
+    for source in ("first", "first", "edited"):
+        monkeypatch.setattr(confirm, "package_digest", lambda name, source=source: source)
+        confirm.main(["--output", str(tmp_path), "--methods", "autodrop"])
+    assert made == 3 * ["linear"] + 6 * ["autodrop"]
+    assert "autodrop at 0.001: 10.000" in capsys.readouterr().out
