@@ -11,9 +11,9 @@ from helpers import events
 from autodrop import AutoDropController
 
 STEPS = 30
-#: Each drops within `STEPS`. "auto" averages at the steps 21 to 24.
+#: Each drops within `STEPS`.
 POLICIES = {
-    "auto": {"policy": "auto"},
+    "auto": {"policy": "auto", "interval": 2},
     "paper": {"policy": "paper", "interval": 3, "threshold": 180, "delay": 3, "factor": 0.5},
     "smoothed": {"policy": "smoothed", "interval": 2, "threshold": 180},
 }

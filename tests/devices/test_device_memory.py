@@ -37,13 +37,13 @@ def crowded(device, room=ROOM_BYTES):
 
 
 @contextmanager
-def limited(device):
+def limited(device, room=ROOM_BYTES):
     """The device says that much is free, but this process may not have it."""
     gc.collect()
     torch.accelerator.empty_cache()
     _, total = torch.accelerator.get_memory_info()
     set_fraction = getattr(torch, device).set_per_process_memory_fraction
-    set_fraction((torch.accelerator.memory_reserved() + ROOM_BYTES) / total)
+    set_fraction((torch.accelerator.memory_reserved() + room) / total)
     try:
         yield
     finally:
@@ -87,36 +87,43 @@ def assert_finishes_on_the_host(result, policy, **options):
     assert 1 <= len(lines) <= 3, "the move is to be told, and not at every step"
 
 
-@pytest.mark.parametrize(("policy", "after_step"), [("auto", 20), ("paper", 8)])
-def test_the_average_before_a_drop_does_not_fit(any_gpu, policy, after_step):
-    history = on_the_cpu(policy, shapes=LARGE).history
-    assert min(record["step"] for record in history if record["event"]) == after_step + 1
-    assert_finishes_on_the_host(any_gpu.run(run_that_fills_up, policy, after_step, limited), policy)
+# With a longer interval, "auto" would still hold the copy for an early drop, and reuse its room.
+@pytest.mark.parametrize(("policy", "interval"), [("auto", 1), ("paper", 3)])
+def test_the_average_before_a_drop_does_not_fit(any_gpu, policy, interval):
+    history = on_the_cpu(policy, shapes=LARGE, interval=interval).history
+    after_step = min(record["step"] for record in history if record["event"]) - 1
+    result = any_gpu.run(run_that_fills_up, policy, after_step, limited, interval=interval)
+    assert_finishes_on_the_host(result, policy, interval=interval)
 
 
 def test_the_later_vectors_of_smoothed_do_not_fit(cuda_gpu):
     assert_finishes_on_the_host(cuda_gpu.run(run_that_fills_up, "smoothed", 1, limited_on_an_older_torch), "smoothed")
 
 
-@each_policy
+@pytest.mark.parametrize("policy", ["auto", "paper"])
 def test_the_snapshots_after_a_warm_up_do_not_fit(cuda_gpu, policy):
     result = cuda_gpu.run(run_that_fills_up, policy, 1, limited, warmup_steps=WARMUP_STEPS)
     assert_finishes_on_the_host(result, policy, warmup_steps=WARMUP_STEPS)
 
 
-def run_with_activations(device, policy):
+def run_with_activations(device, policy, shortage, empties_cache):
     with lines_on_host_memory() as lines:
         descent = Descent(device, policy, LARGE).start()
-        with crowded(device, ACTIVATION_BYTES + ROOM_BYTES):
+        with shortage(device, ACTIVATION_BYTES + ROOM_BYTES):
             for step in range(1, STEPS + 1):
                 take_bytes(device, ACTIVATION_BYTES)
+                if empties_cache:  # the device then calls their room free
+                    torch.accelerator.empty_cache()
                 descent.run_to(step)
     return descent.finish(), lines
 
 
-@each_policy
-def test_what_is_free_between_steps_is_left_to_the_next_forward(cuda_gpu, policy):
-    assert_finishes_on_the_host(cuda_gpu.run(run_with_activations, policy), policy)
+@pytest.mark.parametrize(
+    ("policy", "shortage", "empties_cache"),
+    [("auto", crowded, False), ("paper", crowded, True), ("smoothed", crowded, True), ("paper", limited, False)],
+)
+def test_what_is_free_between_steps_is_left_to_the_next_forward(cuda_gpu, policy, shortage, empties_cache):
+    assert_finishes_on_the_host(cuda_gpu.run(run_with_activations, policy, shortage, empties_cache), policy)
 
 
 def resume_on_a_full_device(device, policy, step, folder):

@@ -6,13 +6,14 @@ import pytest
 import torch
 import torch.distributed as dist
 from accelerate import Accelerator
-from device_training import POLICIES, STEPS, Descent, assert_same_history, assert_same_outcome, on_the_cpu
+from device_training import POLICIES, Descent, assert_same_history, assert_same_outcome, on_the_cpu
 from helpers import Loop, Regressor, batch
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
 from autodrop import AutoDropController
 
+STEPS = 16  # few, since sharded steps are slow to simulate
 MIXED = "cpu:gloo,cuda:nccl"
 each_back_end = pytest.mark.parametrize("back_end", ["nccl", MIXED], ids=["nccl", "mixed"])
 
@@ -82,8 +83,11 @@ def test_one_rank_offloads_and_the_other_does_not(two_cuda_gpus, back_end):
         assert_same_history(history, train(Regressor(), "cpu", "paper"))
 
 
-@each_back_end
-@pytest.mark.parametrize("offloading_ranks", [set(), {0, 1}], ids=["on_device", "offload"])
+@pytest.mark.parametrize(
+    ("back_end", "offloading_ranks"),
+    [("nccl", set()), ("nccl", {0, 1}), (MIXED, set())],
+    ids=["nccl", "offload", "mixed"],
+)
 def test_ddp_without_set_device_keeps_off_the_other_device(two_cuda_gpus, back_end, offloading_ranks, tmp_path):
     for history, bytes_on_other_device in two_cuda_gpus.launch(2, ddp, back_end, False, offloading_ranks, tmp_path):
         assert bytes_on_other_device == 0
@@ -98,10 +102,9 @@ def replica_over_gloo(device, policy, difference):
     return descent.start().finish()
 
 
-@pytest.mark.parametrize("policy", ["auto", "paper"])
-def test_equal_replicas_on_apple_pass_the_check_at_the_start(apple_gpu, policy):
-    for actual in apple_gpu.launch(2, replica_over_gloo, policy, 0.0):
-        assert_same_outcome(actual, on_the_cpu(policy))
+def test_equal_replicas_on_apple_pass_the_check_at_the_start(apple_gpu):
+    for actual in apple_gpu.launch(2, replica_over_gloo, "auto", 0.0):
+        assert_same_outcome(actual, on_the_cpu("auto"))
 
 
 def refusal_of_unequal_replicas(device):

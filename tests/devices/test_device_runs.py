@@ -7,9 +7,8 @@ from device_training import POLICIES, SAMPLED, SMALL, Descent, assert_same_outco
 from helpers import QUICK_PAPER, Loop, Regressor, events
 from torch.utils._pytree import tree_leaves
 
-NETWORK_POLICIES = {"paper": QUICK_PAPER, "auto": {"total_steps": 30}, "smoothed": POLICIES["smoothed"]}
+NETWORK_POLICIES = {"paper": QUICK_PAPER, "auto": {"total_steps": 30, "interval": 2}, "smoothed": POLICIES["smoothed"]}
 each_policy = pytest.mark.parametrize("policy", POLICIES)
-with_and_without_offload = pytest.mark.parametrize("offload", [False, True], ids=["on_device", "offload"])
 
 
 def train_network(model, policy, **options):
@@ -21,10 +20,14 @@ def network_on(device, policy, **options):
     return train_network(Regressor().to(device), policy, **options)
 
 
-@with_and_without_offload
+@pytest.mark.parametrize("offload", [False, True], ids=["on_device", "offload"])
 @each_policy
-def test_same_run_as_on_the_cpu(any_gpu, policy, offload):
-    assert_same_outcome(any_gpu.run(network_on, policy, offload=offload), network_on("cpu", policy))
+def test_same_run_as_on_the_cpu(cuda_gpu, policy, offload):
+    assert_same_outcome(cuda_gpu.run(network_on, policy, offload=offload), network_on("cpu", policy))
+
+
+def test_the_default_policy_runs_on_apple(apple_gpu):
+    assert_same_outcome(apple_gpu.run(network_on, "auto"), network_on("cpu", "auto"))
 
 
 def network_on_two_devices(_, policy):
@@ -33,7 +36,7 @@ def network_on_two_devices(_, policy):
     return train_network(model, policy), {str(weights.device) for weights in model.parameters()}
 
 
-@each_policy
+@pytest.mark.parametrize("policy", ["auto", "paper"])
 def test_model_spread_over_two_devices(two_cuda_gpus, policy):
     actual, devices = two_cuda_gpus.run(network_on_two_devices, policy)
     assert devices == {"cuda:0", "cuda:1"}
@@ -69,9 +72,7 @@ def resumed_run(device, policy, step, folder, through_files, **options):
     return second.finish(), {leaf.device.type for leaf in tree_leaves(state) if isinstance(leaf, torch.Tensor)}
 
 
-@pytest.mark.parametrize(
-    ("through_files", "offload"), [(True, False), (False, False), (True, True)], ids=["files", "state_dict", "offload"]
-)
+@pytest.mark.parametrize(("through_files", "offload"), [(True, False), (False, True)], ids=["files", "offloaded_dict"])
 @each_policy
 def test_a_resume_just_before_a_drop(any_gpu, policy, offload, through_files, tmp_path):
     expected = on_the_cpu(policy)

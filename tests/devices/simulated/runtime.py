@@ -110,6 +110,7 @@ def cuda_functions(hardware):
         "mem_get_info": lambda device=None: memory(device).free_and_total(),
         "reset_peak_memory_stats": lambda device=None: memory(device).reset_peaks(),
         "set_per_process_memory_fraction": lambda fraction, device=None: memory(device).set_fraction(fraction),
+        "get_per_process_memory_fraction": lambda device=None: memory(device).limit / TOTAL_BYTES,
         "empty_cache": hardware.empty_caches,
         "synchronize": lambda device=None: hardware.sync(),
         "set_sync_debug_mode": lambda mode: setattr(hardware, "warns_of_syncs", mode == "warn"),
