@@ -1,4 +1,7 @@
-"""Time to save and load the state of a model with very many tensors, and to reshard it from very many ranks."""
+"""Time to save and load the state of a model with very many tensors, and to reshard it from very many ranks.
+
+The ranks' checkpoint is made by playing each in turn, which is not timed, and takes many minutes at the default size.
+"""
 
 import argparse
 import logging
