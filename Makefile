@@ -5,17 +5,24 @@ PINS := torch==2.14.1 torchvision==0.29.1 \
 	$(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info >= (3, 11)))')
 # Put ahead of the environment's own packages, for a second run of the core tests.
 TRANSFORMERS_4 := .venv/transformers-4
-CORE_TESTS := $(addprefix tests/test_,$(addsuffix .py,config controller learning_rate resume trainer))
+TRANSFORMERS_4_TESTS := tests/hosts tests/checkpoint/test_resume.py tests/test_config.py tests/test_controller.py
+CORE_TESTS := $(addprefix tests/,checkpoint hosts measuring policies rate weights test_config.py test_controller.py)
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test lint
+# Without cached bytecode, every process that a test starts compiles torch and transformers again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo check test lint
 
 demo: .venv/examples.installed
 	$(BIN)/python examples/demo.py
 
+check: lint
+	$(PYTEST) -m "not slow" $(CORE_TESTS)
+
 test: lint $(TRANSFORMERS_4).installed
 	$(PYTEST)
-	PYTHONPATH=$(CURDIR)/$(TRANSFORMERS_4) EXPECTED_TRANSFORMERS=4.57 $(PYTEST) $(CORE_TESTS)
+	PYTHONPATH=$(CURDIR)/$(TRANSFORMERS_4) EXPECTED_TRANSFORMERS=4.57 $(PYTEST) $(TRANSFORMERS_4_TESTS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

@@ -8,6 +8,9 @@ from autodrop import AutoDropController
 
 # Algorithm 1, loosened so that a few dozen steps hold several windows and drops.
 QUICK_PAPER = {"policy": "paper", "interval": 2, "threshold": 40, "max_threshold": 60, "delay": 3, "factor": 0.5}
+# Drops by half after steps 3, 4, 5 and so on.
+EVERY_STEP = {"policy": "paper", "interval": 1, "threshold": 180, "delay": 1, "factor": 0.5, "min_lr": 0}
+NO_DROP = {"policy": "paper", "interval": 1, "threshold": 0}
 
 
 class Regressor(nn.Module):
@@ -132,3 +135,28 @@ def make_trainer(output_dir, callbacks, model=None, data=None, trainer_class=Tra
 
 def logged(trainer, key):
     return [entry[key] for entry in trainer.state.log_history if key in entry]
+
+
+def sgd(rates=(0.1,), momentum=0.5):
+    """A model and its optimizer, with one group or a group for each layer."""
+    model = Regressor()
+    parts = [model] if len(rates) == 1 else [model.first, model.second]
+    groups = [{"params": part.parameters(), "lr": lr} for part, lr in zip(parts, rates, strict=True)]
+    return model, torch.optim.SGD(groups, momentum=momentum)
+
+
+def train(model, optimizer, steps, *after_each):
+    """Calls each of `after_each` with the step's index. Returns every group's rate at each step."""
+    rates = []
+    for step in range(steps) if isinstance(steps, int) else steps:
+        optimizer.zero_grad()
+        model(**batch(step))["loss"].backward()
+        optimizer.step()
+        rates.append([float(group["lr"]) for group in optimizer.param_groups])
+        for action in after_each:
+            action(step)
+    return rates
+
+
+def stepping(*steppers):
+    return lambda _: [stepper.step() for stepper in steppers]

@@ -245,7 +245,7 @@ class AutoDropController:
                 f"the optimizer has taken {run.counter.waiting} steps with no call of the controller's step(), and "
                 f"the rate stands at {max(run.rate.rates()):.3g}. Call step() after each one, or close() to let go.",
             )
-        run.rate.apply()
+        run.rate.begin_step()
         run.run_file.next_rate = max(run.rate.rates())  # a kept schedule may have moved since `step()`
 
     def _after_optimizer_step(self) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import reference
 from helpers import Puppet, angles, events
+from safetensors import safe_open
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 POINTS = np.sin(np.arange(61.0)[:, None] ** 2 * np.arange(1.0, 13.0)).astype(np.float32)
@@ -44,6 +45,19 @@ def test_run_goes_on_as_if_never_stopped(name, warned):
     assert angles(resumed.controller.history) == pytest.approx(angles(whole.controller.history), abs=1e-4)
     assert events(resumed.controller.history) == events(whole.controller.history) != events(saved["history"])
     assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
+
+
+@pytest.mark.parametrize("name", ["format-2/auto", "format-2/smoothed"])
+def test_format_2_state_dict_loads_as_its_folder_does(name):
+    saved, from_folder, _ = resume(name, 60)
+    with safe_open(FIXTURES / name / "autodrop" / saved["files"][0]["name"], "pt") as file:
+        regions, keys = json.loads(file.metadata()["index"])["regions"], file.keys()
+        tensors = {key: file.get_tensor(key) for key in keys}
+    puppet = Puppet(POINTS[0], **RUNS[name])
+    puppet.controller.load_state_dict({**saved, "regions": regions, "tensors": tensors})
+    for point in POINTS[saved["steps"] + 1 :]:
+        puppet.move_to(point)
+    assert puppet.controller.history == from_folder.controller.history
 
 
 def test_format_1_auto_finishes_its_open_window(warned):

@@ -11,8 +11,9 @@ from helpers import angles, events
 from safetensors.torch import load_file
 
 from autodrop import AutoDropController
+from autodrop.checkpoint import saving
 
-from .jobs import STEPS, Job, build_model, prepare_loop, run, set_up
+from .jobs import STEPS, Job, build_model, prepare_loop, run, set_up, tokens
 from .launcher import launch
 from .test_back_ends import vector
 
@@ -105,3 +106,73 @@ def run_with_a_fault(job, folder, target):
 def test_fault_on_one_rank_stops_all_with_its_message(tmp_path, target):
     for error in launch(2, run_with_a_fault, Job("fsdp2"), tmp_path, target, may_fail=True):
         assert "rank 1 has no room" in error
+
+
+def save_on(job, folder, savers):
+    """Trains, saves on some ranks, trains on, and loads. Returns the save's error, or the history both times."""
+    set_up(job)
+    saving.ROLL_CALL_SECONDS = 1
+    accelerator, model, optimizer = prepare_loop(job, build_model(job, folder))
+    controller = AutoDropController(model, optimizer, accelerator=accelerator, **job.both_policies[0])
+
+    def train(steps):
+        for step in steps:
+            accelerator.backward(model(input_ids=tokens(step))["loss"])
+            optimizer.step()
+            controller.step()
+            optimizer.zero_grad()
+        return list(controller.history)
+
+    train(range(9))
+    error = None
+    try:
+        if accelerator.process_index in savers:
+            (accelerator if job.backend == "ddp" else controller).save_state(folder)
+    except RuntimeError as raised:
+        error = str(raised)
+    accelerator.wait_for_everyone()
+    history = train(range(9, 16))
+    if job.backend != "ddp":
+        written = (folder / "autodrop").exists()
+        accelerator.wait_for_everyone()
+        controller.save_state(folder)
+        return error, written, history
+    accelerator.load_state(folder)
+    return history, train(range(9, 16))
+
+
+@pytest.mark.parametrize("savers", [[0], [0, 1]])
+def test_under_ddp_the_main_process_may_save_alone(tmp_path, savers):
+    for first, again in launch(2, save_on, Job("ddp"), tmp_path, savers):
+        assert again == first
+        assert events(first)
+    assert sorted(path.suffix for path in (tmp_path / "autodrop").iterdir()) == [".json", ".safetensors"]
+
+
+def test_sharded_save_on_the_main_process_alone_fails_in_words_and_the_run_can_go_on(tmp_path):
+    (error, written, history), (other_error, _, other_history) = launch(2, save_on, Job("fsdp2"), tmp_path, [0])
+    assert "cannot save on the main process alone: the weights are sharded" in error
+    assert (other_error, written, history) == (None, False, other_history)
+    assert json.loads((tmp_path / "autodrop/state.json").read_text())["history"] == history
+
+
+def rewrite_one_rank(job):
+    """Zeroes `gain`, which only rank 0 holds, inside a window. Returns the history and what the rank warned of."""
+    witness = set_up(job)
+    accelerator, model, optimizer = prepare_loop(job, build_model(job, None))
+    options = {"policy": "paper", "interval": 2, "threshold": 180, "delay": 3}
+    controller = AutoDropController(model, optimizer, accelerator=accelerator, **options)
+    for step in range(1, 19):
+        accelerator.backward(model(input_ids=tokens(step))["loss"])
+        optimizer.step()
+        controller.step()
+        optimizer.zero_grad()
+        if step == 7:
+            torch.nn.init.zeros_(model.gain)
+    return events(controller.history), witness.seen["warnings"]
+
+
+def test_all_ranks_restart_when_one_shard_is_rewritten():
+    (drops, (warning,)), (other_drops, _) = launch(2, rewrite_one_rank, Job("fsdp2"))
+    assert drops == other_drops == [18]
+    assert "step 8: weights (gain) were overwritten" in warning

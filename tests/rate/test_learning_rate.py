@@ -1,14 +1,11 @@
 import pytest
 import torch
-from helpers import Loop, Regressor, batch, events
+from helpers import EVERY_STEP, Loop, Regressor, batch, events, sgd
 from schedulefree import AdamWScheduleFree
 from torch.optim import lr_scheduler
 from transformers import Adafactor, get_cosine_schedule_with_warmup
 
 from autodrop import AutoDropController
-
-# Drops by half after steps 3, 4, 5 and so on.
-EVERY_STEP = {"policy": "paper", "interval": 1, "threshold": 180, "delay": 1, "factor": 0.5, "min_lr": 0}
 
 SCHEDULERS = {
     "lambda": lambda optimizer: get_cosine_schedule_with_warmup(optimizer, 4, 30),
@@ -19,13 +16,6 @@ SCHEDULERS = {
         optimizer, [lr_scheduler.ConstantLR(optimizer, 0.1, 5), lr_scheduler.ExponentialLR(optimizer, 0.9)], [5]
     ),
 }
-
-
-def sgd(rates=(0.1,)):
-    model = Regressor()
-    parts = [model] if len(rates) == 1 else [model.first, model.second]
-    groups = [{"params": part.parameters(), "lr": lr} for part, lr in zip(parts, rates, strict=True)]
-    return model, torch.optim.SGD(groups, momentum=0.5)
 
 
 def rates_alone(kind, steps):

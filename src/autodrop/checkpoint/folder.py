@@ -112,8 +112,9 @@ def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
     path = folder / STATE_FILE
     with ranks.together():
         state = _read_state(path)
-    # Replicas that saved to disks of their own may differ in the last bits of their tensors.
-    if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical({**state, "files": 0, "checksum": 0}))))) > 1:
+    # Replicas that saved to disks of their own may differ in these.
+    shared = {key: value for key, value in state.items() if key not in ("files", "written", "checksum")}
+    if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical(shared))))) > 1:
         raise StateError(path, "the ranks see different contents in it")
     files = state["files"]
     return Saved(str(path), state, None if files is None else partial(_parts_for, folder, files, ranks.index))

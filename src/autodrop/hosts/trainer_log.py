@@ -17,18 +17,18 @@ class TrainerLog:
     """Callbacks take `log_history[-1]` for Trainer's last line, so ours join it only in saves and at the end."""
 
     def __init__(self, trainer: Trainer) -> None:
-        self._trainer = trainer
+        self._trainer, self._state = trainer, trainer.state  # the next `train()` makes a new state
         self._log = Log(speaks=trainer.args.process_index == 0)
         self._entries: list[dict[str, Any]] = []
         self._failed: list[Any] = []
 
     def take_out(self) -> None:
-        history = self._trainer.state.log_history
+        history = self._state.log_history
         self._entries += [entry for entry in history if _OWN_KEY in entry]
         history[:] = [entry for entry in history if _OWN_KEY not in entry]
 
     def put_back(self) -> None:
-        history = self._trainer.state.log_history
+        history = self._state.log_history
         history[:] = merge(self._entries, list(history), key=lambda entry: entry.get("step", 0))
         self._entries = []
 
@@ -42,7 +42,7 @@ class TrainerLog:
 
     def publish(self, values: dict[str, float]) -> None:
         """`trainer.log` would also print them, cancel this step's loss line, and flush the metrics of subclasses."""
-        state = self._trainer.state
+        state = self._state
         logs = values if state.epoch is None else {**values, "epoch": state.epoch}
         self._entries.append(entry := {**logs, "step": state.global_step})
         place = len(state.log_history)
@@ -58,7 +58,7 @@ class TrainerLog:
         trainer = self._trainer
         context = {name: getattr(trainer.callback_handler, name) for name in _CONTEXT}
         try:
-            callback.on_log(trainer.args, trainer.state, trainer.control, logs=logs, **context)
+            callback.on_log(trainer.args, self._state, trainer.control, logs=logs, **context)
         except (LookupError, TypeError, ValueError, AttributeError, AssertionError) as error:
             self._failed.append(callback)
             name = type(callback).__name__

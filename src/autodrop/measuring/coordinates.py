@@ -83,8 +83,10 @@ class Coordinates:
         """Bring vectors that were loaded to the device, if it has room."""
         if not isinstance(vectors, _Loaded):
             return vectors
-        specs = self._specs() * len(vectors)
-        if all(map(self._is_at_home, vectors)) or (parts := try_allocate(specs)) is None:
+        if all(map(self._is_at_home, vectors)):
+            return list(vectors)
+        if (parts := try_allocate(self._specs() * len(vectors))) is None:
+            self.has_overflowed = True
             return list(vectors)
         targets = iter(parts)
         return [[next(targets).copy_(values) for values in vector] for vector in vectors]

@@ -54,7 +54,7 @@ class LearningRate:
         self._optimizer, self._scheduler, self._config, self._warn = optimizer, scheduler, config, warn
         self._given_warmup, self._total_steps = warmup_steps, total_steps
         self._scheduler_steps_early = scheduler_steps_early
-        self._is_attached = self._scheduler_has_moved = self._knows_the_curve = False
+        self._is_attached = self._scheduler_has_moved = self._knows_the_curve = self._has_trained = False
         self._idle_steps = 0
         self._written: list[float] = []
         self._planned: list[float] = []  # for the step that is under way; the scheduler may have moved on since
@@ -142,6 +142,10 @@ class LearningRate:
         self.apply()
         self._planned = self._written
 
+    def begin_step(self) -> None:
+        self._has_trained = True
+        self.apply()
+
     def apply(self) -> None:
         if not self._is_attached:
             return
@@ -212,16 +216,12 @@ class LearningRate:
 
     def write_scheduled(self, index: int, rate: float) -> None:
         state = self.state
-        if not (self._scheduler_has_moved or self._knows_the_curve or self._step or self._has_trained()):
+        if not (self._scheduler_has_moved or self._knows_the_curve or self._step or self._has_trained):
             state.reached = [0.0] * len(state.reached)  # the optimizer's first rates were only placeholders
         state.scheduled[index], self._scheduler_has_moved = rate, True
         # DeepSpeed steps its scheduler before Trainer reads the rate to log, which must be the one that was used.
         if index == len(state.scheduled) - 1 and not self._scheduler_steps_early:
             self.apply()
-
-    def _has_trained(self) -> bool:
-        """Reads the private `_opt_called`, which torch's schedulers have the optimizer set."""
-        return bool(getattr(self._optimizer, "_opt_called", False) or getattr(self._optimizer, "state", None))
 
     def _own_rates(self) -> list[float]:
         self._meet_new_groups()

@@ -19,6 +19,10 @@ class StepCounter:
                 f"AutoDrop cannot see the steps of {type(info.optimizer).__name__}, which takes no step hooks. "
                 "Pass the torch optimizer that it wraps."
             )
+        if any(group.get("gradient_release") for group in info.optimizer.param_groups):
+            raise ValueError(
+                "AutoDrop cannot count steps under gradient_release=True, which steps each parameter alone."
+            )
         self._hooks: list[StepHooks] = []
         self._load_hooks: list[Any] = []
         self._outermost: int | None = None  # of the layers that have ever stepped; a wrapper's `step` may go unused

@@ -38,7 +38,9 @@ def find_warmup(info: SchedulerInfo, optimizer: Any, rates: list[float], limit: 
         if not ahead:
             return None
         # A scheduler that sets nothing until its first step leaves a rate in the optimizer that is not of its curve.
-        firsts = [b if a > b < c else a for a, b, c in zip(rates, ahead[0], ahead[-1], strict=True)]
+        # torch's own set their first rate when they are made.
+        has_begun = hasattr(info.scheduler, "base_lrs")
+        firsts = [b if a > b < c and not has_begun else a for a, b, c in zip(rates, ahead[0], ahead[-1], strict=True)]
         peaks, rising, end = list(firsts), set(range(len(rates))), 0
         steps = _LONGEST_WARMUP if limit is None else max(0, min(limit, _LONGEST_WARMUP))
         for step, now in enumerate(islice(chain(ahead, curve), steps), start=1):
