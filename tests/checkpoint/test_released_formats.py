@@ -22,6 +22,8 @@ RUNS = {
     "format-1/auto-ramping": KNOWN_LENGTH,
     "format-2/auto": {"total_steps": 200, "warmup_steps": 2},
     "format-2/smoothed": {"policy": "smoothed", "interval": 3, "threshold": 180},
+    "format-3/auto": {"total_steps": 200, "warmup_steps": 2},
+    "format-3/paper": {"policy": "paper", **OPEN_ENDED},
 }
 
 
@@ -35,7 +37,9 @@ def resume(name, last_step):
     return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
 
 
-@pytest.mark.parametrize("name", ["format-1/paper", "format-2/auto", "format-2/smoothed"])
+@pytest.mark.parametrize(
+    "name", ["format-1/paper", "format-2/auto", "format-2/smoothed", "format-3/auto", "format-3/paper"]
+)
 def test_run_goes_on_as_if_never_stopped(name, warned):
     saved, resumed, weights = resume(name, 60)
     assert "cannot be continued" not in warned()

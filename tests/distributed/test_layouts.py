@@ -37,7 +37,8 @@ def sample_own_positions():
     for shape, placements in PLACEMENTS:
         whole = torch.arange(float(np.prod(shape))).view(shape)
         shard = dtensor_shard("w", distribute_tensor(whole, mesh, placements, src_data_rank=None), 4)
-        sample = coordinates.SampledCoordinates([shard], offload=False).read()
+        own = coordinates.SampledCoordinates([shard], offload=False)
+        own.read_into(sample := own.grow([]))
         found.append((shard.replicas, [int(value) for part in sample for value in part]))
     return found
 
