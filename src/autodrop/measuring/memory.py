@@ -35,10 +35,13 @@ def allocate_on_host(specs: Sequence[Spec]) -> list[Tensor]:
 def _spare_bytes(device: torch.device) -> float:
     """Between steps the activations are freed, so what fits now may not fit beside the next forward pass."""
     try:
+        module = torch.get_device_module(device)
         is_old_torch = not hasattr(torch.accelerator, "get_memory_info")
-        source = torch.get_device_module(device) if is_old_torch else torch.accelerator
+        source = module if is_old_torch else torch.accelerator
         free, total = source.mem_get_info(device) if is_old_torch else source.get_memory_info(device)
-        given_back = source.max_memory_reserved(device) - source.memory_reserved(device)
+        # The device's own count of free memory knows nothing of a cap on this process.
+        cap = total * getattr(module, "get_per_process_memory_fraction", lambda _: 1.0)(device)
+        usable = min(cap, free + source.memory_reserved(device))
+        return float(usable - source.max_memory_reserved(device) - _MARGIN * total)
     except (AttributeError, RuntimeError, ValueError):  # this kind of device does not say
         return float("inf")
-    return float(free - given_back - _MARGIN * total)
