@@ -46,7 +46,8 @@ def megabytes(folder: Path) -> float:
 
 def new_controller(model: nn.Module, policy: str) -> tuple[AutoDropController, torch.optim.Optimizer]:
     optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
-    return AutoDropController(model, optimizer, policy=policy, interval=1, total_steps=1000), optimizer
+    options = {"interval": 1, "total_steps": 1000, "early_drop": False}
+    return AutoDropController(model, optimizer, policy=policy, **options), optimizer
 
 
 def trained_controller(model: nn.Module, policy: str) -> AutoDropController:

@@ -34,7 +34,7 @@ def autodrop(policy: str, *, averaging: bool) -> Method:
         # An optimizer that holds the same weights but takes free steps, so that only AutoDrop is timed.
         idle = IdleOptimizer(model.parameters(), {"lr": 0.1})
         threshold = 180 if averaging else 0
-        options = {"threshold": threshold, "delay": 10**6, "total_steps": 10**7}
+        options = {"threshold": threshold, "delay": 10**6, "total_steps": 10**7, "early_drop": False}
         if policy == "smoothed":  # each step adds to its mean, and that is what is timed
             controller = AutoDropController(model, idle, policy=policy, interval=WARM_STEPS)
         else:

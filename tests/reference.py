@@ -51,8 +51,10 @@ def span_angles(points, span=10):
     return result
 
 
-def distance(origin, point):
-    return float(np.linalg.norm(point - origin) / np.linalg.norm(origin))
+def noise_share(points):
+    """Without momentum, of the two halves of a path."""
+    middle = points[len(points) // 2]
+    return 1 - np.cos(np.radians(angle(points[-1] - middle, middle - points[0])))
 
 
 def smoothed(points, window, factor=0.95, threshold=0.1):

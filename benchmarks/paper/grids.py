@@ -76,7 +76,10 @@ def table_2() -> list[Row]:
 GRIDS = {
     "table1": table_1(),
     "table2": table_2(),
-    "narrow": [Row(f"narrow-{name}", RESNET18, name, NARROW, SEEDS[:2]) for name in ("step", "paper", "auto")],
+    "narrow": [
+        Row(f"narrow-{name}", RESNET18, name, NARROW + flags, SEEDS[:2])
+        for name, flags in {"step": "", "paper": "", "auto": " --early_drop false"}.items()
+    ],
     "angles": [
         Row(f"narrow-fixed{rate}", RESNET18, "paper", f"{NARROW} {FIXED} --learning_rate {rate}", SEEDS[:1])
         for rate in FIXED_RATES

@@ -16,7 +16,7 @@ from .worker import work
 COMMANDS = {
     "run": "make the missing runs, on one thread; start it twice to use two cores",
     "table": "print the validation regret so far, with the gaps marked",
-    "publish": "write the test regret of everything to results.md, unless a run is missing",
+    "publish": "write the test regret on all tasks to results.md, unless a run is missing",
     "prune": "delete the results that other code made",
 }
 
@@ -27,10 +27,11 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
     for name, description in COMMANDS.items():
         add = commands.add_parser(name, help=description, description=description).add_argument
         add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
+        if name != "prune":
+            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
         if name in ("run", "table"):
             design_tasks = [name for name, task in TASKS.items() if not task.is_held_out]
             add("--tasks", nargs="+", choices=[*TASKS, "all"], default=design_tasks, help="default: not the held-out")
-            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
             add("--seeds", type=int, choices=(1, 2), help="only the first seeds, for a preview")
         if name == "run":
             add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
@@ -55,11 +56,11 @@ def run(results: Results, arguments: argparse.Namespace) -> None:
     work(results, missing, arguments.data, 60 * arguments.minutes)
 
 
-def publish(results: Results, path: Path) -> None:
-    plans = {f"{name} on {task}": make_plan(results, task, name) for task in TASKS for name in METHODS}
+def publish(results: Results, methods: list[str], path: Path) -> None:
+    plans = {f"{name} on {task}": make_plan(results, task, name) for task in TASKS for name in methods}
     if gaps := [name for name, plan in plans.items() if plan.missing or not plan.columns]:
         raise SystemExit(f"Not published: {len(gaps)} of {len(plans)} rows lack runs, first {gaps[0]}.")
-    path.write_text(tables.document(results, list(TASKS), list(METHODS), "test"), encoding="utf-8")
+    path.write_text(tables.document(results, list(TASKS), methods, "test"), encoding="utf-8")
     print(f"Wrote {path}.")
 
 
@@ -71,7 +72,7 @@ def main(words: list[str] | None = None) -> None:
     elif arguments.command == "table":
         print(tables.document(results, arguments.tasks, arguments.methods, "validation", arguments.seeds))
     elif arguments.command == "publish":
-        publish(results, arguments.output / "results.md")
+        publish(results, arguments.methods, arguments.output / "results.md")
     else:
         print(f"Deleted {results.prune()} results.")
     current = results.current()

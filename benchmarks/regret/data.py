@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from transformers import AutoTokenizer
 
-from ..schedules.data import SHAKESPEARE_URL, Batch, Images, Sentences, _shuffled, load
+from .corpora import SHAKESPEARE_URL, Batch, Images, Sentences, _shuffled, load
 from .pretrained import LANGUAGE_MODEL, PretrainedResNet
 
 

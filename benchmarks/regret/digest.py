@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 _PLAIN = (str, int, float, type(None))
+_BYSTANDERS = ("checkpoint", "cli", "reporting", "viewing")
 
 
 def digest(*things: Any, within: str = "benchmarks") -> str:
@@ -23,9 +24,10 @@ def digest(*things: Any, within: str = "benchmarks") -> str:
 
 @cache
 def package_digest(name: str) -> str:
-    """Covers every module of the package that `import name` finds."""
+    """Covers the package that `import name` finds, but for the folders that cannot change a run's weights."""
     folder = Path(importlib.util.find_spec(name).origin).parent
-    return _hash(sorted(ast.unparse(_bare_tree(path.read_text(encoding="utf-8"))) for path in folder.rglob("*.py")))
+    paths = [path for path in folder.rglob("*.py") if path.relative_to(folder).parts[0] not in _BYSTANDERS]
+    return _hash(sorted(ast.unparse(_bare_tree(path.read_text(encoding="utf-8"))) for path in paths))
 
 
 def _describe(thing: Any, within: str, definitions: dict[Any, str]) -> str:

@@ -48,4 +48,5 @@ METHODS = {
     "autodrop-max-lr": Method(
         "`AutoDrop(max_lr=100 × rate)`", ours.auto, ({"max_lr_factor": 100},), rate="baseline", source_of="autodrop"
     ),
+    "fixed-timing": Method("the same shape with fixed timing", ours.fixed_timing, rate="baseline"),
 }

@@ -7,10 +7,9 @@ from peft import LoraConfig, inject_adapter_in_model
 from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn import functional
-from transformers import AutoModel
+from transformers import AutoModel, AutoModelForSequenceClassification
 
-from ..schedules.models import ENCODER
-
+ENCODER = "sentence-transformers/all-MiniLM-L6-v2"
 LANGUAGE_MODEL = "distilbert/distilgpt2"
 RESNET = "timm/resnet18.a1_in1k"
 VISION_TRANSFORMER = "facebook/dinov2-small"
@@ -30,6 +29,21 @@ class MeanPooledEncoder(nn.Module):
         is_word = tokens != 0
         states = self.model(input_ids=tokens, attention_mask=is_word).last_hidden_state
         return self.head((states * is_word[..., None]).sum(1) / is_word.sum(1, keepdim=True))
+
+
+class LoraClassifier(nn.Module):
+    """MiniLM's first three layers with LoRA and the usual head. It stays at chance for long, even at its best rate."""
+
+    def __init__(self, tokens: Tensor) -> None:
+        super().__init__()
+        self.model = AutoModelForSequenceClassification.from_pretrained(ENCODER, num_labels=2, num_hidden_layers=3)
+        rows = self.model.get_input_embeddings().weight.detach()[tokens]
+        self.model.set_input_embeddings(nn.Embedding.from_pretrained(rows, padding_idx=0))
+        inject_adapter_in_model(LoraConfig(target_modules=["query", "value"]), self.model)
+        self.model.classifier.requires_grad_(True)
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.model(input_ids=tokens, attention_mask=tokens != 0).logits
 
 
 class LanguageModel(nn.Module):

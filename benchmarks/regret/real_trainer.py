@@ -10,7 +10,7 @@ from transformers import AutoModelForSequenceClassification, AutoTokenizer
 
 import autodrop
 
-from ..schedules.models import ENCODER
+from .pretrained import ENCODER
 
 SENTENCES = 1600
 

@@ -25,8 +25,11 @@ class Results:
     def __contains__(self, run: Run) -> bool:
         return key(run.describe()) in self._known
 
+    def __getitem__(self, run: Run) -> Result:
+        return self._known[key(run.describe())]
+
     def loss(self, run: Run, split: str) -> float:
-        loss = self._known[key(run.describe())][split]["loss"]
+        loss = self[run][split]["loss"]
         return math.inf if loss is None else loss
 
     def current(self) -> list[Result]:

@@ -10,6 +10,7 @@ from .results import Results
 from .tasks import TASKS
 
 INCOMPLETE = "…"
+GOOD_ADVICE = 3.0001  # a factor of 3 counts, however it was rounded
 
 
 def regret(results: Results, plan: Plan, baseline: Plan, column: str, split: str) -> float | None:
@@ -52,6 +53,13 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
                 for name in methods
             ]
             parts += [f"## {title}", _table(["geometric mean (worst task)", *COLUMNS], rows)]
+    if advisers := [name for name in methods if METHODS[name].source_of]:
+        rows = [
+            [METHODS[name].title, *(_advice(results, plans, tasks, name, column) for column in COLUMNS)]
+            for name in advisers
+        ]
+        caption = "Runs whose advice was within a factor of 3 of the best rate, of those with advice, in all runs."
+        parts += ["## Advice", caption, _table(["", *COLUMNS], rows)]
     for task in tasks:
         rows = [
             [
@@ -63,6 +71,16 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         ]
         parts += [f"## {TASKS[task].title}", _table(["", *COLUMNS, "tuned rate", "its loss", "settings"], rows)]
     return "\n\n".join(parts) + "\n"
+
+
+def _advice(results: Results, plans: dict[tuple[str, str], Plan], tasks: list[str], name: str, column: str) -> str:
+    ratios = []
+    for plan in (plans[task, name] for task in tasks):
+        if not plan.columns or any(run not in results for run in plan.columns[column]):
+            return INCOMPLETE
+        ratios += [(results[run].get("advice") or 0) / plan.columns["tuned"][0].rate for run in plan.columns[column]]
+    good = sum(1 / GOOD_ADVICE <= ratio <= GOOD_ADVICE for ratio in ratios)
+    return f"{good} of {sum(map(bool, ratios))}, in {len(ratios)}"
 
 
 def _choice(results: Results, plan: Plan, split: str) -> list[str]:

@@ -5,11 +5,17 @@ from dataclasses import dataclass, field
 
 from torch import nn
 
-from ..schedules.data import Characters, Images
-from ..schedules.models import GPT, ResNet
+from .corpora import Characters, Images, Sentences
 from .data import FewImages, FewSentences, ImageFeatures, Passages
-from .pretrained import LanguageModel, LoraLanguageModel, MeanPooledEncoder, PretrainedResNet, PretrainedViT
-from .scratch import LSTM, LinearProbe, WindowMLP
+from .pretrained import (
+    LanguageModel,
+    LoraClassifier,
+    LoraLanguageModel,
+    MeanPooledEncoder,
+    PretrainedResNet,
+    PretrainedViT,
+)
+from .scratch import GPT, LSTM, LinearProbe, ResNet, WindowMLP
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +37,7 @@ class Task:
     is_held_out: bool = field(default=False, compare=False)
 
 
-# The steps of each fine-tune, and of the probe, are three epochs.
+# The steps of the probe, and of each fine-tune but "minilm-lora", are three epochs.
 TASKS = {
     "gpt": Task(
         title="GPT from scratch, Shakespeare",
@@ -70,6 +76,17 @@ TASKS = {
         steps=300,
         batch_size=8,
         first_guess=3e-4,
+        seeds=2,
+        is_fine_tune=True,
+    ),
+    "minilm-lora": Task(
+        title="MiniLM with LoRA, SST-2, a long plateau",
+        data=Sentences,
+        model=LoraClassifier,
+        model_arguments=("tokens",),
+        steps=400,
+        batch_size=8,
+        first_guess=3e-3,
         seeds=2,
         is_fine_tune=True,
     ),

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ..schedules.data import Batch, load
+from .corpora import Batch, load
 from .tasks import Task
 
 

@@ -29,7 +29,8 @@ class AutoDropConfig:
     keep_schedule: bool = _option(False, "Multiply your decay by the drops instead of replacing it.")
     observe: bool = _option(False, "Measure and log, and change nothing.")
     offload: bool = _option(False, "Keep AutoDrop's tensors in host memory.")
-    early_drop: bool = _option(True, "Let 'auto' take back a start at far too high a rate.")
+    early_drop: bool = _option(True, "Let 'auto' come to your rate from below, and stop short if it is far too high.")
+    max_lr: float | None = _option(None, "Let 'auto' climb past your rate, up to this for the group with the largest.")
 
     def __post_init__(self) -> None:
         if self.policy not in POLICIES:
@@ -39,6 +40,7 @@ class AutoDropConfig:
             "delay": whole_number("delay", self.delay, minimum=1),
             "factor": _number("factor", self.factor, "a number in (0, 1)", lambda x: 0 < x < 1),
             "min_lr": _number("min_lr", self.min_lr, "a finite number >= 0", lambda x: x >= 0),
+            "max_lr": _number("max_lr", self.max_lr, "a finite number > 0", lambda x: x > 0),
             "threshold": _degrees("threshold", self.threshold),
             "max_threshold": _degrees("max_threshold", self.max_threshold),
             **{name: _flag(name, getattr(self, name)) for name in _FLAGS},
@@ -47,6 +49,8 @@ class AutoDropConfig:
             object.__setattr__(self, name, value)
         if self.threshold is not None and self.max_threshold is not None and self.threshold > self.max_threshold:
             raise _bad("threshold", self.threshold, f"in [0, max_threshold], and max_threshold is {self.max_threshold}")
+        if self.max_lr is not None and self.policy != "auto":
+            raise _bad("max_lr", self.max_lr, f"None, since policy {self.policy!r} never raises the rate")
 
 
 def make_config(config: AutoDropConfig | None, options: Mapping[str, Any]) -> AutoDropConfig:

@@ -147,6 +147,7 @@ class AutoDropController:
         """End the run: warn if no drop came, let go of the optimizer, and free all tensors. `history` stays."""
         if self._registration.is_open:
             messages.warn_if_no_drop(self._run.log, self.config, self._run.progress)
+            messages.give_advice(self._run.log, self._run.policy)
             self._release()
             self._run.ranks.raise_held_error()
 

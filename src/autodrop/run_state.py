@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from .config import AutoDropConfig
 from .measuring.meter import Meter
 from .measuring.writes import OutsideWrites
-from .policies import Policy, Run, make_policy
+from .policies import Policy, Run, UserRate, make_policy
 from .rate.learning_rate import LearningRate
 from .rate.step_counter import StepCounter
 from .reporting.log import Log
@@ -51,6 +51,7 @@ class RunState:
 
     def go_on_from(self, progress: Progress, policy: Policy) -> None:
         self.progress, self.policy = progress, policy
+        self._tell_policy_of_the_rate()
         self.run_file.follow(progress, policy)
 
     def add_step_to_the_mean(self) -> None:
@@ -60,20 +61,24 @@ class RunState:
 
     def set_rate(self) -> None:
         steps = self.progress.steps
+        self._tell_policy_of_the_rate()
         self.rate.set(steps, self.policy.scale(steps), self.policy.settings.min_lr)
         self.run_file.next_rate = max(self.rate.rates())
 
     def restart_measuring(self, *, weights_are_final: bool) -> None:
-        """Forget the snapshots and keep the drops. The first new snapshot waits for the end of the warm-up."""
+        """Forget the snapshots and keep the drops. The first new snapshot waits until the rate has risen."""
         progress = self.progress
         self.policy.restart()
         self.meter.forget()
         self.meter.follow_changes()
         self.writes.clear()
-        progress.due = max(self.rate.state.warmup_steps, progress.steps + (not weights_are_final))
+        if weights_are_final and not progress.steps:
+            self.policy.begin(may_warm_up=self.rate.may_warm_up())
         self.set_rate()
-        notes_first_weights = weights_are_final and not progress.steps and self.policy.begin(progress.due)
-        if progress.due == progress.steps or notes_first_weights:
-            self.meter.start()
+        progress.due = max(self.policy.first_snapshot(), progress.steps + (not weights_are_final))
         if progress.due == progress.steps:
+            self.meter.start()
             progress.due += self.policy.interval
+
+    def _tell_policy_of_the_rate(self) -> None:
+        self.policy.user = UserRate(self.rate.peak(), self.rate.state.warmup_steps)

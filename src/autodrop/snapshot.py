@@ -8,29 +8,25 @@ from .run_state import RunState
 
 def take_snapshot(run: RunState) -> Decision | None:
     """Returns the decision, if the snapshot has added a record to the history."""
-    step, decision = run.progress.steps, None
+    step = run.progress.steps
     was_started = run.meter.is_started
     restarts = run.follow_weights()
     if not run.meter.is_started:
         run.meter.start()
         run.writes.clear()
     # Weights that change at every snapshot must not put the deadline off for ever.
-    if was_started and (not restarts or run.policy.averages_at(step)):
-        measurement = _measure(run)
-        if measurement is not None:
-            decision = _decide(run, measurement)
+    measurement = _measure(run) if was_started and (not restarts or run.policy.must_decide_at(step)) else None
+    decision = None if measurement is None else _decide(run, measurement)
     messages.tell_of_the_weights(run.log, run.weights, run.meter, step)
-    run.progress.due = step + run.policy.interval
+    if decision is None or not decision.restarts:
+        run.progress.due = step + run.policy.interval
     return decision
 
 
 def _measure(run: RunState) -> Measurement | None:
     """`None` if there is nothing to decide, because others have changed the weights."""
     step, policy = run.progress.steps, run.policy
-    is_unchecked = policy.holds_unchecked_average(step)
-    measurement, change = run.meter.measure(
-        run.writes.names(), check_all=is_unchecked or policy.averages_at(step), check_average=is_unchecked
-    )
+    measurement, change = run.meter.measure(run.writes.names(), check_all=policy.averages_at(step))
     run.writes.clear()
     if not measurement.finite:
         run.log.warning_once("not finite", f"step {step}: weights are NaN or infinite; no drop comes of them.")
@@ -39,16 +35,14 @@ def _measure(run: RunState) -> Measurement | None:
     run.log.warning_at_first("outside write", f"step {step}: {change}, so measuring restarts.")
     policy.restart()
     run.meter.start()
-    return Measurement(None, measurement.finite) if policy.averages_at(step) else None
+    return Measurement(None, measurement.finite) if policy.must_decide_at(step) else None
 
 
-def _decide(run: RunState, measurement: Measurement) -> Decision | None:
+def _decide(run: RunState, measurement: Measurement) -> Decision:
     step, rate_before = run.progress.steps, max(run.rate.rates())
     decision = run.policy.update(step, measurement)
     decision = decision.as_observed() if run.config.observe else decision
     _act(run, decision)
-    if step == run.rate.state.warmup_steps and not decision.event:
-        return None  # only the way from the first weights, which has no angle
     rate = max(run.rate.rates())
     if decision.event:
         messages.explain(run.log, run.config, decision, run.policy, step, rate_before, rate)
@@ -60,7 +54,7 @@ def _decide(run: RunState, measurement: Measurement) -> Decision | None:
 
 def _act(run: RunState, decision: Decision) -> None:
     if decision.weight:
-        run.meter.add_to_average(decision.weight, decision.share)
+        run.meter.add_to_average(decision.weight)
     if decision.event == "drop":
         if decision.weight:
             run.meter.jump_to_average()
@@ -68,3 +62,5 @@ def _act(run: RunState, decision: Decision) -> None:
         run.set_rate()
     if not decision.averaged:
         run.meter.discard_average()
+    if decision.restarts:
+        run.restart_measuring(weights_are_final=True)

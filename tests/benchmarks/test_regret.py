@@ -162,7 +162,7 @@ def test_a_change_to_autodrop_stops_publication(results, set_tasks, made, tmp_pa
 
     monkeypatch.setattr(runs, "package_digest", lambda name: "edited")
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
-    with pytest.raises(SystemExit, match="2 of 8 rows lack runs, first autodrop on toy"):
+    with pytest.raises(SystemExit, match="2 of 9 rows lack runs, first autodrop on toy"):
         main(["publish", *output])
     capsys.readouterr()
     main(["table", *output])
@@ -170,6 +170,16 @@ def test_a_change_to_autodrop_stops_publication(results, set_tasks, made, tmp_pa
     assert "**Incomplete:**" in table
     assert "| `AutoDrop()` | … | … | … |" in table
     assert "| linear decay | 2.000 (2.000) | 1.000 (1.000) | 2.000 (2.000) |" in table
+
+
+def test_advice_counts_as_good_within_a_factor_of_three(results, made, tmp_path, monkeypatch, capsys):
+    pretend, advice = worker.execute, {(0.003, 0): 0.01, (0.003, 1): 0.009, (0.3, 0): 0.09}
+    monkeypatch.setattr(
+        worker, "execute", lambda run, _: {**pretend(run, _), "advice": advice.get((run.rate, run.seed))}
+    )
+    for command in ("run", "table"):
+        main([command, "--output", str(tmp_path), "--methods", "autodrop"])
+    assert "| `AutoDrop()` | 1 of 2, in 2 | 0 of 0, in 2 | 1 of 1, in 2 |" in capsys.readouterr().out
 
 
 def test_two_workers_share_the_runs_and_repeat_none(results, made, tmp_path, monkeypatch):
@@ -195,7 +205,7 @@ def test_a_damaged_line_is_named(results, tmp_path):
 
 
 @pytest.mark.parametrize("uses_sgd", [False, True])
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "autodrop-max-lr"])
+@pytest.mark.parametrize("method", METHODS)
 def test_each_method_learns_and_repeats(set_tasks, method, uses_sgd):
     steps = 600 if method == "prodigy-safeguarded" else TOY.steps  # its estimate of the rate grows slowly
     set_tasks(toy=replace(TOY, uses_sgd=uses_sgd, steps=steps))

@@ -59,6 +59,7 @@ def tensor_file(folder):
     sample=st.sampled_from([20, 2**18]),
     through_folder=st.booleans(),
 )
+@pytest.mark.slow
 def test_saving_and_loading_at_any_point_changes_nothing(options, dtype, cut, sample, through_folder):
     with pytest.MonkeyPatch.context() as patch, tempfile.TemporaryDirectory() as folder:
         patch.setattr(coordinates, "SAMPLE_SIZE", sample)

@@ -11,7 +11,7 @@ from safetensors import safe_open
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 POINTS = np.sin(np.arange(61.0)[:, None] ** 2 * np.arange(1.0, 13.0)).astype(np.float32)
-POINTS[0] = 1  # an early drop needs a norm to compare with
+POINTS[0] = 1
 OPEN_ENDED = {"interval": 1, "threshold": 180, "delay": 3, "warmup_steps": 2}
 KNOWN_LENGTH = {"total_steps": 40, "threshold": 180, "delay": 3, "warmup_steps": 2}
 # Each fixture's options. It was saved after POINTS[1], POINTS[2], ... up to its own step.
@@ -22,7 +22,7 @@ RUNS = {
     "format-1/auto-ramping": KNOWN_LENGTH,
     "format-2/auto": {"total_steps": 200, "warmup_steps": 2},
     "format-2/smoothed": {"policy": "smoothed", "interval": 3, "threshold": 180},
-    "format-3/auto": {"total_steps": 200, "warmup_steps": 2},
+    "format-3/auto": {"total_steps": 100, "max_lr": 1},
     "format-3/paper": {"policy": "paper", **OPEN_ENDED},
 }
 
@@ -37,9 +37,7 @@ def resume(name, last_step):
     return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
 
 
-@pytest.mark.parametrize(
-    "name", ["format-1/paper", "format-2/auto", "format-2/smoothed", "format-3/auto", "format-3/paper"]
-)
+@pytest.mark.parametrize("name", ["format-1/paper", "format-2/smoothed", "format-3/auto", "format-3/paper"])
 def test_run_goes_on_as_if_never_stopped(name, warned):
     saved, resumed, weights = resume(name, 60)
     assert "cannot be continued" not in warned()
@@ -47,7 +45,11 @@ def test_run_goes_on_as_if_never_stopped(name, warned):
     expected = [whole.move_to(point) for point in POINTS[1:]]
     np.testing.assert_allclose(list(weights.values()), expected[saved["steps"] :], atol=1e-6)
     assert angles(resumed.controller.history) == pytest.approx(angles(whole.controller.history), abs=1e-4)
-    assert events(resumed.controller.history) == events(whole.controller.history) != events(saved["history"])
+    ours, theirs, before = (
+        [(record["step"], record["event"]) for record in history if record["event"]]
+        for history in (resumed.controller.history, whole.controller.history, saved["history"])
+    )
+    assert ours == theirs != before
     assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
 
 
@@ -62,6 +64,16 @@ def test_format_2_state_dict_loads_as_its_folder_does(name):
     for point in POINTS[saved["steps"] + 1 :]:
         puppet.move_to(point)
     assert puppet.controller.history == from_folder.controller.history
+
+
+def test_format_2_auto_goes_on_at_its_rate_and_does_not_climb(warned):
+    saved, puppet, weights = resume("format-2/auto", 40)
+    assert (saved["steps"], saved["vectors"]) == (15, {"trajectory": 8, "average": 1})
+    assert np.array_equal(list(weights.values()), POINTS[16:41])  # the copy of its first weights is not loaded
+    assert angles(puppet.controller.history) == pytest.approx(reference.span_angles(POINTS[:41:2])[1:], abs=1e-4)
+    assert {(record["lr"], record["event"]) for record in puppet.controller.history} == {(0.1, None)}
+    assert puppet.controller.state_dict()["vectors"]["average"] == 0
+    assert warned() == ""
 
 
 def test_format_1_auto_finishes_its_open_window(warned):

@@ -45,6 +45,7 @@ def outcome(trainer, autodrop):
 
 
 @pytest.mark.parametrize(("run", "restore_callbacks"), [("auto", True), ("paper", True), *((r, False) for r in RUNS)])
+@pytest.mark.slow
 def test_trainer_resumes_exactly_from_every_step(tmp_path, run, restore_callbacks, warned):
     options, arguments = RUNS[run]
     arguments = {**arguments, "restore_callback_states_from_checkpoint": restore_callbacks}
@@ -83,6 +84,7 @@ def test_checkpoint_saved_by_an_earlier_callback_includes_its_step(tmp_path):
     assert outcome(*resumed)[:2] == outcome(trainer, autodrop)[:2]
 
 
+@pytest.mark.slow
 def test_resume_after_sigkill(tmp_path):
     trainer, autodrop = train(tmp_path / "whole")
     inside_window = events(autodrop.history)[0] - 1
@@ -219,6 +221,7 @@ def test_two_controllers_on_one_accelerator_keep_their_own_state(tmp_path):
     assert json.loads((tmp_path / "autodrop_1/state.json").read_text())["steps"] == 1
 
 
+@pytest.mark.slow
 def test_compiled_model_resumes_as_a_plain_one(tmp_path):
     trainer, autodrop = train(tmp_path, torch_compile=True, torch_compile_backend="eager")
     resumed, resumed_autodrop = train(tmp_path / "rest", resume=str(tmp_path / "checkpoint-9"))

@@ -87,7 +87,6 @@ def assert_finishes_on_the_host(result, policy, **options):
     assert 1 <= len(lines) <= 3, "the move is to be told, and not at every step"
 
 
-# With a longer interval, "auto" would still hold the copy for an early drop, and reuse its room.
 @pytest.mark.parametrize(("policy", "interval"), [("auto", 1), ("paper", 3)])
 def test_the_average_before_a_drop_does_not_fit(any_gpu, policy, interval):
     history = on_the_cpu(policy, shapes=LARGE, interval=interval).history

@@ -52,7 +52,7 @@ def syncs_with_a_tensor_rate(device):
 def test_a_rate_on_the_device_is_set_without_a_sync(cuda_gpu):
     syncs, history = cuda_gpu.run(syncs_with_a_tensor_rate)
     assert events(history)
-    assert [step for step, count in syncs.items() if count and step > 1] == list(range(3, STEPS + 1, 3))
+    assert [step for step, count in syncs.items() if count and step > 1] == list(range(6, STEPS + 1, 3))
 
 
 @pytest.mark.parametrize("policy", ["auto", "paper"])  # "smoothed" copies the weights at each step

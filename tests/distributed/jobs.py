@@ -19,7 +19,7 @@ from transformers.distributed import DistributedConfig
 
 from autodrop import AutoDrop, AutoDropController
 from autodrop.measuring import coordinates
-from autodrop.policies import early_drop
+from autodrop.policies import auto, climb, climber
 from autodrop.weights.names import without_wrappers
 
 from . import cpu_patches
@@ -35,7 +35,6 @@ POLICIES = {
 }
 FIRST_DROPS = (12, 16)  # of the two policies
 SAMPLE_SIZE = 500  # less than the model, so that the sample is one
-EARLY_FAR = 0.05
 WORLDS = {"single": 1, "hsdp": 4, "fsdp2+tp": 4}
 MESHES = {
     "hsdp": {"dp_replicate_size": 2, "fsdp_size": 2},
@@ -55,7 +54,7 @@ class Job:
     extra: dict = field(default_factory=dict)  # goes into the back end's own config
     options: dict = field(default_factory=dict)  # goes to the policy that acts
     own_folders: bool = False  # as if no two ranks shared a disk
-    drops_early: bool = False  # lets any angle at step 8 count as a rate far too high
+    steps_back: bool = False  # lets any angle at step 6 count as a rate far too high
 
     @property
     def world(self):
@@ -362,8 +361,9 @@ def run_trainer(job, folder, witness, save_at, resume_at):
 
 def set_up(job):
     coordinates.SAMPLE_SIZE = SAMPLE_SIZE
-    if job.drops_early:
-        early_drop.FIRST_STEP, early_drop.WANDERING_DEGREES, early_drop.FAR = 8, 0, EARLY_FAR
+    if job.steps_back:
+        auto.SPAN, climber.SHORTEST_RUN, climber.UNJUDGED_STEPS = 2, STEPS, WARMUP
+        climb.Climb.bounces_beyond_doubt = lambda _: True
     if job.backend in MESHES:
         cpu_patches.allow_device_meshes()
     elif job.backend.startswith("fsdp"):

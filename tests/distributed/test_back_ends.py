@@ -10,7 +10,7 @@ from helpers import angles, events
 
 from autodrop.measuring import coordinates
 
-from .jobs import ADAM, EARLY_FAR, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
+from .jobs import ADAM, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
 from .launcher import launch
 
 BACK_ENDS = ["ddp", "fsdp2", "hsdp", "fsdp1", "fsdp1-flat", "tp", "fsdp2+tp", "zero1", "zero2", "zero3"]
@@ -58,11 +58,10 @@ def check_against_own_masters(job, seen):
         for step in range(WARMUP + 2, STEPS + 1, 2):
             np.testing.assert_allclose(vector(after[step]), expected.end_of_interval(vector(before[step])), atol=1e-6)
         assert angles(history) == pytest.approx(expected.angles, abs=0.01)
-        observed = reference.span_angles([sampled(after[step]) for step in (0, *range(WARMUP, STEPS + 1))])
-        assert angles(seen["auto"]) == pytest.approx(observed[1:], abs=0.01)
+        observed = reference.span_angles([sampled(after[step]) for step in range(WARMUP, STEPS + 1)])
+        assert angles(seen["auto"]) == pytest.approx(observed, abs=0.01)
     else:
-        points = [after[0], *(before[step] for step in range(WARMUP, drop + 1))]
-        expected = reference.span_angles([sampled(point) for point in points])[1:]
+        expected = reference.span_angles([sampled(before[step]) for step in range(WARMUP, drop + 1)])
         assert angles(history)[: len(expected)] == pytest.approx(expected, abs=0.01)
         mean = reference.weighted_mean([vector(before[step]) for step in range(drop - 3, drop + 1)])
         np.testing.assert_allclose(vector(after[drop]), mean, atol=1e-6)
@@ -87,7 +86,7 @@ def check_collectives(job, seen):
         measured = [record for policy in POLICIES for record in seen[policy] if record["step"] == step]
         # ZeRO has to send the average on to its low-precision copies.
         if not (job.backend.startswith("zero") and step in events(seen[job.policy])):
-            assert calls == [("allreduce_", 12)] * (len(measured) + (step == WARMUP)), f"step {step}"
+            assert calls == [("allreduce_", 10)] * len(measured), f"step {step}"
 
 
 def check_against_one_process(job, seen):
@@ -142,17 +141,14 @@ def test_fp16_with_overflows(tmp_path, backend):
 
 
 @pytest.mark.parametrize(("backend", "driver", "precision"), [("fsdp2", "loop", "no"), ("zero3", "trainer", "bf16")])
-def test_early_drop(tmp_path, backend, driver, precision):
-    job = Job(backend, driver, precision, "auto", drops_early=True)
+def test_step_back_from_too_high_a_rate(tmp_path, backend, driver, precision):
+    job = Job(backend, driver, precision, "auto", steps_back=True)
     ranks = launch(job.world, run, job, tmp_path, 7)
     check_ranks_agree(ranks)
     before, after, rates = (ranks[0][name] for name in ("before", "after", "rates"))
-    distances = {step: reference.distance(sampled(after[0]), sampled(before[step])) for step in range(WARMUP, 9)}
-    snapshot = next(step for step, distance in distances.items() if distance > EARLY_FAR)
-    factor = EARLY_FAR / distances[8]
-    assert rates[9] == pytest.approx(RATE * factor)
-    expected = (1 - factor) * vector(before[snapshot]) + factor * vector(before[8])
-    np.testing.assert_allclose(vector(after[8]), expected, atol=1e-6)
+    assert (rates[10], rates[11]) == (RATE, RATE / 4)
+    mean = reference.weighted_mean([vector(before[step]) for step in range(7, 11)])
+    np.testing.assert_allclose(vector(after[10]), mean, atol=1e-6)
     resumed = launch(job.world, run, job, tmp_path, None, 7)[0]
     assert np.array_equal(vector(resumed["after"][STEPS]), vector(after[STEPS]))
 

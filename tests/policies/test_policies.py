@@ -1,5 +1,4 @@
 import json
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -9,11 +8,11 @@ from hypothesis import strategies as st
 
 from autodrop import AutoDropConfig
 from autodrop.policies import Measurement, Run, make_policy
-from autodrop.policies.auto import random_walk_degrees
+from autodrop.policies.noise import random_walk_degrees
 
 # A narrow band as well as the whole range, or nothing would ever saturate.
 angle = st.none() | st.floats(0, 180) | st.floats(95, 96) | st.just(100.0)
-measurement = st.builds(Measurement, angle, st.sampled_from([True] * 19 + [False]), st.floats(0, 3), st.floats(0, 2))
+measurement = st.builds(Measurement, angle, st.sampled_from([True] * 19 + [False]))
 measurements = st.lists(measurement, min_size=30, max_size=120)
 configs = st.builds(
     AutoDropConfig,
@@ -22,6 +21,7 @@ configs = st.builds(
     factor=st.floats(0.05, 0.95),
     threshold=st.floats(0, 5),
     delay=st.integers(1, 6),
+    early_drop=st.booleans(),
 )
 runs = st.builds(Run, total_steps=st.none() | st.integers(1, 600), momentum=st.sampled_from([0, 0.9]))
 
@@ -41,12 +41,12 @@ def timeline(decisions):
 
 def begun(config, run):
     policy = make_policy(config, run)
-    policy.begin(0)
+    policy.begin(may_warm_up=False)
     return policy
 
 
 def auto(total_steps=None, momentum=0.0, **options):
-    return begun(AutoDropConfig(**options), Run(total_steps, momentum=momentum))
+    return begun(AutoDropConfig(early_drop=False, **options), Run(total_steps, momentum=momentum))
 
 
 def test_paper_defaults_drop_no_sooner_than_epoch_22():
@@ -76,7 +76,7 @@ def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
     assert [policy.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx([710 / 711, 355 / 711, 0, 0])
 
 
-@pytest.mark.parametrize("values", [[90.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])
+@pytest.mark.parametrize("values", [[81.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])
 def test_auto_waits_for_the_deadline_if_the_angle_is_low_rising_or_absent(values):
     assert timeline(play(auto(1000), values)) == {770: "deadline", 800: "drop"}
 
@@ -98,7 +98,7 @@ def test_random_walk_angle_is_that_of_simulated_noise(steps, momentum):
 
 @pytest.mark.parametrize(("total", "first_event"), [(400, "saturated"), (4000, "deadline")])
 def test_auto_allows_for_momentum_over_short_spans_only(total, first_event):
-    assert next(iter(timeline(play(auto(total, momentum=0.9), [84.0] * 100)).values())) == first_event
+    assert next(iter(timeline(play(auto(total, momentum=0.9), [78.0] * 100)).values())) == first_event
 
 
 def test_open_ended_auto_drops_at_each_saturation_and_lengthens_its_interval():
@@ -117,13 +117,16 @@ def test_auto_always_ramps_once_by_eighty_percent(total, values):
 
 
 @given(configs, runs, measurements)
-def test_rate_never_rises_and_every_drop_closes_its_average(config, run, values):
-    policy, step, scales, weights = begun(config, run), 0, [1.0], []
+def test_rate_never_passes_the_users_and_every_drop_closes_its_average(config, run, values):
+    policy, step, weights = begun(config, run), 0, []
     for value in values:
         step += policy.interval
-        is_checked = policy.averages_at(step) or policy.holds_unchecked_average(step)
+        is_checked = policy.averages_at(step)
+        scales = [policy.scale(step)]
         decision = policy.update(step, value)
         scales.append(policy.scale(step))
+        assert 0 <= scales[1] <= 1
+        assert scales[1] <= scales[0] or decision.event in ("climb", "settled")
         weights = [1] if decision.weight == 1 else weights + [decision.weight] * bool(decision.weight)
         assert value.finite or (decision.event, decision.weight) == (None, 0)
         assert policy.state.threshold <= policy.settings.max_threshold
@@ -131,10 +134,9 @@ def test_rate_never_rises_and_every_drop_closes_its_average(config, run, values)
             # A sample cannot vouch for the other weights, so they must have been checked.
             assert is_checked or not policy.probe.span
             assert weights == list(range(1, decision.weight + 1))
-            assert decision.weight == 0 if config.policy == "smoothed" else 1 <= decision.weight <= max(2, config.delay)
+            assert decision.weight == 0 if config.policy == "smoothed" else 1 <= decision.weight <= config.delay
             assert scales[-1] < scales[-2]
             weights = []
-    assert all(before >= after >= 0 for before, after in pairwise(scales))
 
 
 @given(configs, runs, measurements, st.integers(1, 29))

@@ -288,16 +288,16 @@ def test_with_no_decision_the_closest_and_the_latest_gap_are_shown(tmp_path, cap
 
 def test_gap_of_auto_is_to_the_level_and_of_smoothed_to_the_rise(tmp_path):
     # On a circle, spans of five moves meet at five times the turn.
-    turn(Puppet([0.0, 0.0], interval=1, output_dir=tmp_path / "auto"), [10] * 20)
+    turn(Puppet([0.0, 0.0], interval=1, early_drop=False, output_dir=tmp_path / "auto"), [10] * 20)
     assert summarize(tmp_path / "auto")["gap"]["degrees"] == pytest.approx(90 - 50, abs=1e-2)
     turn(Puppet([0.0, 0.0], policy="smoothed", interval=1, output_dir=tmp_path / "rise"), range(10, 60, 3))
     assert summarize(tmp_path / "rise")["gap"]["degrees"] == pytest.approx(3 - 0.1, abs=1e-2)
-    turn(Puppet([0.0, 0.0], interval=1, output_dir=tmp_path / "short"), [10] * 11)
+    turn(Puppet([0.0, 0.0], interval=1, early_drop=False, output_dir=tmp_path / "short"), [10] * 11)
     assert "3 more to measure" in summarize(tmp_path / "short")["gap"]["text"]
 
 
 def test_weights_that_are_not_finite_are_named_as_the_cause(tmp_path):
-    turn(Puppet([0.0, 0.0], interval=1, output_dir=tmp_path), [10, 10, np.nan, 10, 10])
+    turn(Puppet([0.0, 0.0], interval=1, early_drop=False, output_dir=tmp_path), [10, 10, np.nan, 10, 10])
     assert "NaN or infinite" in summarize(tmp_path)["gap"]["text"]
 
 

@@ -13,10 +13,13 @@ def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
     rate, policy = state["rate"], state["policy"]
     is_warming = rate["scheduler_warms_up"] and state["steps"] < rate["warmup_steps"]
     reached = rate["scheduled"] if is_warming else rate["peaks"][: len(rate["scheduled"])]
+    if policy["opening_from"] is not None:  # its average is a copy for taking the start back, and is let go
+        policy = {**policy, "averaged": 0}
     return {
         **state,
         "format_version": 3,
-        "policy": {**policy, "early_drop_from": policy["opening_from"]},
+        "config": {**state["config"], "max_lr": None},
+        "policy": {**policy, "climb": {}, "held_share": None},
         "rate": {**rate, "reached": list(reached)},
         "uncounted_steps": 0,
         "written": [],

@@ -121,7 +121,7 @@ class Resumer:
         return "it was saved without tensors (save_only_model)" if saved.parts_for is None else None
 
     def _changed_settings(self, state: dict[str, Any], policy: Policy) -> str | None:
-        options = ("policy", "keep_schedule", "observe")
+        options = ("policy", "keep_schedule", "observe", "max_lr")
         before = {**state["plan"], **{name: state["config"][name] for name in options}}
         now = {**policy.plan(), **{name: getattr(self._run.config, name) for name in options}}
         changes = [f"{key} from {before[key]!r} to {new!r}" for key, new in now.items() if before.get(key, new) != new]

@@ -82,10 +82,10 @@ class Meter:
             with self._ranks.holding_errors():
                 self._trajectory.take_in_step()
 
-    def measure(self, written: set[str], *, check_all: bool, check_average: bool) -> tuple[Measurement, str | None]:
+    def measure(self, written: set[str], *, check_all: bool) -> tuple[Measurement, str | None]:
         """The measurement, and how the weights were changed from outside if they were.
 
-        `finite` covers the weights that are measured; or else all of them, and the average too if asked.
+        `finite` covers the weights that are measured, or all of them if asked.
         """
         *products, weights = partial_sums = [PartialSum() for _ in range(len(fields(Products)) + 1)]
         # On a device without float64, autocast would take the dot products in half precision.
@@ -96,17 +96,14 @@ class Meter:
             if check_all:
                 for block, chunk in self._average.coordinates.chunks_in_place():
                     weights.add(chunk.sum(dtype=block.dtype), block)
-            for vector in self._average.vectors if check_average else []:
-                for block, values in zip(self._average.coordinates.blocks, vector, strict=True):
-                    weights.add(values.sum(), block)
         *sums, sum_of_weights, writes = self._ranks.sum(totals([*partial_sums, len(written)], self._device))
         summed = Products(*sums)
         finite = math.isfinite(sum_of_weights if check_all else summed.square)
         return self._trajectory.interpret(summed, finite=finite), self._outside_change(summed, written, bool(writes))
 
-    def add_to_average(self, weight: int, share: float | None) -> None:
+    def add_to_average(self, weight: int) -> None:
         with self._ranks.holding_errors():
-            self._average.add(weight, share)
+            self._average.add(weight)
 
     def discard_average(self) -> None:
         self._average.vectors = []

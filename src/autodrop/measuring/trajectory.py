@@ -18,11 +18,10 @@ T = TypeVar("T")
 
 @dataclass
 class Products(Generic[T]):
-    # Inner products of the latest move, of the one before, and of the point that the two left.
+    # Inner products of the latest move and the one before.
     dot: T
     square: T
     previous_square: T
-    origin_square: T
     # Squares of the moves over the last two intervals, whatever the span.
     move: T
     previous_move: T
@@ -162,16 +161,9 @@ class SampledTrajectory(Trajectory):
             products.dot.add_dot(move, previous, block)
             products.square.add_dot(move, move, block)
             products.previous_square.add_dot(previous, previous, block)
-            products.origin_square.add_dot(a, a, block)
 
     def interpret(self, products: Products[float], *, finite: bool) -> Measurement:
-        dot, square, previous_square = products.dot, products.square, products.previous_square
-        return Measurement(
-            _angle(dot, square, previous_square),
-            finite,
-            distance=_length_ratio(previous_square + 2 * dot + square, products.origin_square),
-            balance=_length_ratio(square, previous_square),
-        )
+        return Measurement(_angle(products.dot, products.square, products.previous_square), finite)
 
     def last_point(self) -> Iterator[tuple[Block, Tensor]]:
         return zip(self.coordinates.blocks, self.vectors[-1], strict=True)
@@ -196,7 +188,3 @@ def _angle(dot: float, square: float, previous_square: float) -> float | None:
     if not 0 < lengths < math.inf or not math.isfinite(dot):
         return None
     return math.degrees(math.acos(max(-1.0, min(1.0, dot / lengths))))
-
-
-def _length_ratio(square: float, other_square: float) -> float:
-    return math.sqrt(square / other_square) if 0 < square < math.inf and other_square > 0 else 0.0

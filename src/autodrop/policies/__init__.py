@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 from ..config import AutoDropConfig
 from .auto import AutoPolicy
-from .base import Decision, Gap, Measurement, Policy, Probe, Run
+from .base import Decision, Gap, Measurement, Policy, Probe, Run, UserRate
 from .paper import PaperPolicy
 from .smoothed import SmoothedPolicy
 
-__all__ = ["Decision", "Gap", "Measurement", "Policy", "Probe", "Run", "make_policy"]
+__all__ = ["Decision", "Gap", "Measurement", "Policy", "Probe", "Run", "UserRate", "make_policy"]
 
 POLICIES: dict[str, Callable[[AutoDropConfig, Run], Policy]] = {
     "auto": AutoPolicy,

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, TypeVar
 
 from ..config import DEFAULT_MAX_THRESHOLD, AutoDropConfig
+from .climb import APPROACH, Climb
 
 T = TypeVar("T")
 
@@ -16,6 +17,14 @@ class Run:
     total_steps: int | None = None
     steps_per_epoch: int | None = None
     momentum: float = 0.0  # the optimizer's, in [0, 1)
+
+
+@dataclass(frozen=True)
+class UserRate:
+    """What the user asked for. A scheduler or a resume may change it in mid-run."""
+
+    rate: float = 1.0  # of the group with the largest, after the warm-up
+    warmup_steps: int = 0
 
 
 @dataclass(frozen=True)
@@ -55,25 +64,24 @@ class Probe:
 
 @dataclass(frozen=True)
 class Measurement:
-    """What two successive moves show. Only a `Probe` with a span gives `distance` and `balance`."""
+    """What two successive moves show."""
 
     angle: float | None  # in degrees
     finite: bool = True  # false when a weight is NaN or infinite
-    distance: float = 0.0  # that both moves cover, over the norm of the point that they left; 0 if that is zero
-    balance: float = 1.0  # the length of the second move over that of the first
 
 
 @dataclass(frozen=True)
 class Decision:
     """All that is to be done about one measurement."""
 
-    event: str | None = None  # "saturated", "deadline" or "drop"; a drop loads any average into the model
+    event: str | None = None  # as in a `Record`; a drop loads any average into the model
     reason: str | None = None
     weight: int = 0  # of the present weights in the average; 1 starts a new average and 0 adds nothing
-    share: float | None = None  # of the present weights in the new average, where it is not that of weights 1, 2, ...
     averaged: int = 0  # snapshots that the average holds afterwards; with none, it is freed
     is_saturation: bool = False  # this very measurement found the angle saturated
     starts_ramp: bool = False
+    settles: bool = False  # the climb has found its rate
+    restarts: bool = False  # the snapshots so far do not suit the new rate or interval
 
     def as_observed(self) -> "Decision":
         return Decision("saturated", self.reason) if self.is_saturation else Decision()
@@ -91,6 +99,12 @@ class Gap:
         return cls(None, f"the test needs {needed} angles in a row, and has {held}")
 
 
+@dataclass(frozen=True)
+class Advice:
+    lr: float  # for the group with the largest rate
+    text: str
+
+
 @dataclass
 class State:
     """What every policy remembers. Each adds its own fields."""
@@ -104,6 +118,7 @@ class Policy(ABC):
     """Measurements in, decisions out."""
 
     probe = Probe()
+    user = UserRate()
 
     def __init__(self, settings: Settings, state_type: type[State]) -> None:
         self.settings = settings
@@ -129,9 +144,24 @@ class Policy(ABC):
     def ramp_start(self) -> int | None:
         return None
 
-    def begin(self, warmup_steps: int) -> bool:
-        """Start a run at step 0. Returns whether the first weights must be noted, even ahead of a warm-up."""
+    @property
+    def is_climbing(self) -> bool:
         return False
+
+    @property
+    def held_rate(self) -> float:
+        """Of the largest group, outside any warm-up, glide or ramp."""
+        return self.user.rate * self.state.level
+
+    def begin(self, *, may_warm_up: bool) -> None:  # noqa: B027  (most policies have nothing to do)
+        """Start a run at step 0."""
+
+    def first_snapshot(self) -> int:
+        """The earliest step from which the path may be measured."""
+        return self.user.warmup_steps
+
+    def advice(self) -> Advice | None:
+        return None
 
     def scale(self, step: int) -> float:
         """What multiplies the user's rate once `step` steps are done, before the floor."""
@@ -141,9 +171,9 @@ class Policy(ABC):
         """Whether the weights at `step` are due to enter an average, whatever the angle."""
         return False
 
-    def holds_unchecked_average(self, step: int) -> bool:
-        """Whether the average was taken on the word of a sample, and may hold weights that are not finite."""
-        return False
+    def must_decide_at(self, step: int) -> bool:
+        """Whether `update` must be called at `step` even if there is nothing to measure."""
+        return self.averages_at(step)
 
     def plan(self) -> dict[str, Any]:
         """All that the state's meaning depends on."""
@@ -165,7 +195,11 @@ class Policy(ABC):
 
     def inherit(self, saved: dict[str, Any], scale: float) -> None:
         """Go on at the rate that any policy had reached. A ramp that is at zero would leave nothing to train with."""
-        self.state.level = scale or saved["level"]
+        climb = Climb(**saved.get("climb", {}))
+        if climb.phase == APPROACH:  # its low rate was never meant to last
+            self.state.level = saved["level"]
+        else:
+            self.state.level = scale or saved["level"] * climb.level
 
     def _remember(self, measurement: Measurement, *, keep: int) -> None:
         angle = measurement.angle if measurement.finite else None

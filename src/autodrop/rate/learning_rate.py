@@ -62,6 +62,11 @@ class LearningRate:
         self.state = RateState()
         self.adopt(0, is_loaded=False)
         self._given_rates = list(self.state.peaks)
+        if config.max_lr is not None and config.max_lr < self.peak() * (1 - _ROUNDING):
+            raise ValueError(
+                f"AutoDrop: max_lr={config.max_lr:g} is below your learning rate, {self.peak():g}. It is how far the "
+                "rate may climb past yours: raise it, or leave it out and lower the learning rate."
+            )
 
     def adopt(self, step: int, *, is_loaded: bool) -> None:
         """Take the user's rates and warm-up from the optimizer and scheduler, as they stand after `step` steps."""
@@ -106,7 +111,7 @@ class LearningRate:
                 setattr(part, name, OptimizerView(optimizer, self))
 
     def detach(self, level: float) -> None:
-        """Leave the user's own rates times the drops. A warm-up or a ramp of AutoDrop's ends with it."""
+        """Leave the user's own rates times the drops. A warm-up, climb or ramp of AutoDrop's ends with it."""
         if not self._is_attached:
             return
         self._is_attached = False
@@ -201,6 +206,14 @@ class LearningRate:
 
     def rates(self) -> list[float]:
         return read_rates(self._optimizer) if self._config.observe else self._scaled(self._own_rates(), self._scale)
+
+    def may_warm_up(self) -> bool:
+        return self.state.warmup_steps > 0 or (self._scheduler is not None and not self._knows_the_curve)
+
+    def peak(self) -> float:
+        """The user's rate after the warm-up, for the group with the largest."""
+        self._meet_new_groups()
+        return max(self.state.peaks)
 
     def scheduled_groups(self) -> int | None:
         if not self._is_attached or self._scheduler is None:

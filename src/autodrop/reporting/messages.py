@@ -3,6 +3,7 @@
 from ..config import AutoDropConfig
 from ..measuring.meter import Meter
 from ..policies import Decision, Policy
+from ..policies.climber import SHORTEST_RUN
 from ..rate.learning_rate import RateState
 from ..weights import Weights
 from .log import Log
@@ -13,9 +14,12 @@ _PLACEHOLDER_STEPS = 10**7
 
 def announce(log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, schedule: str | None) -> None:
     """`schedule` names a decay that the user chose."""
-    how = f"policy {config.policy!r} measures every {_count(policy.interval, 'step')}"
+    interval = policy.settings.interval if policy.is_climbing else policy.interval
+    how = f"policy {config.policy!r} measures every {_count(interval, 'step')}"
     if rate.warmup_steps:
         how += f" after {_count(rate.warmup_steps, 'step')} of warm-up"
+    if policy.is_climbing and policy.held_rate < (highest := config.max_lr or policy.user.rate):
+        how += f", and climbs from {policy.held_rate:.3g} to at most {highest:.3g}"
     if config.observe:
         log.info(f"observing only; {how}.")
     elif config.keep_schedule:
@@ -31,9 +35,9 @@ def warn_of_idle_settings(
 ) -> None:
     if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
         log.warning(
-            f"this run is planned for {total_steps} steps, so it is measured only every {policy.interval}, and its "
-            "rate may not come down before the end. If max_steps or total_steps is only a cap, give the length "
-            "that you expect, or set `interval`."
+            f"this run is planned for {total_steps} steps, so it is measured only every {policy.settings.interval}, "
+            "and its rate may not come down before the end. If max_steps or total_steps is only a cap, give the "
+            "length that you expect, or set `interval`."
         )
     if config.observe or progress.drops:
         return
@@ -44,7 +48,9 @@ def warn_of_idle_settings(
         log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
     if total_steps is None:
         return
-    earliest = rate.warmup_steps + policy.measurements_to_first_drop() * policy.interval
+    if config.max_lr is not None and total_steps < SHORTEST_RUN:
+        log.warning(f"`max_lr` has no effect here: a run of under {SHORTEST_RUN} steps is too short to judge a rate.")
+    earliest = rate.warmup_steps + policy.measurements_to_first_drop() * policy.settings.interval
     if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
         remedy = "Shorten `interval` or the warm-up"
         if config.policy == "paper":
@@ -93,6 +99,11 @@ def explain(
     if config.observe:
         log.info(f"step {step}: {decision.reason}. Observing only: nothing changes.")
         return
+    if decision.event == "climb":
+        return
+    if decision.settles:
+        _tell_of_the_settled_rate(log, decision, policy, step)
+        return
     if decision.event != "drop":
         window = _count(policy.settings.delay, "snapshot")
         log.info(f"step {step}: {decision.reason}. Averaging up to {window} before the rate comes down.")
@@ -103,13 +114,26 @@ def explain(
         change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
     else:
         change = f"the rate cannot drop below min_lr, and stays at {rate_after:.3g}"
-    if decision.share is not None:
-        change = f"took the weights {1 - decision.share:.0%} of the way back to an early snapshot, and {change}"
-    elif decision.weight:
+    if decision.weight:
         change = f"averaged {_count(decision.weight, 'snapshot')}, and {change}"
-    # Taking a start back also says that the user's rate was wrong, which a warning does not let them miss.
-    say = log.info if decision.share is None else log.warning
-    say(f"step {step}: {change}, because {decision.reason}.")
+    log.info(f"step {step}: {change}, because {decision.reason}.")
+
+
+def _tell_of_the_settled_rate(log: Log, decision: Decision, policy: Policy, step: int) -> None:
+    own = policy.user.rate
+    rate = max(policy.held_rate, min(own, policy.settings.min_lr))
+    averaged = f"averaged {_count(decision.weight, 'snapshot')}, and " if decision.weight else ""
+    place = "your own" if rate == own else f"{'above' if rate > own else 'below'} your {own:.3g}"
+    line = f"step {step}: {averaged}the rate settles at {rate:.3g}, {place}, because {decision.reason}."
+    if rate < own:
+        log.warning(f"{line} To go straight to your rate, set early_drop=False.")
+    else:
+        log.info(line)
+
+
+def give_advice(log: Log, policy: Policy) -> None:
+    if (advice := policy.advice()) is not None:
+        log.warning_once("advice", f"{advice.text}.")
 
 
 def warn_if_no_drop(log: Log, config: AutoDropConfig, progress: Progress) -> None:
@@ -123,6 +147,7 @@ def warn_if_no_drop(log: Log, config: AutoDropConfig, progress: Progress) -> Non
 def warn_at_the_end(log: Log, config: AutoDropConfig, policy: Policy, progress: Progress, total: int | None) -> None:
     if total is not None and progress.steps >= total:
         warn_if_no_drop(log, config, progress)
+        give_advice(log, policy)
         if progress.steps > total and policy.ramp_start is not None and not config.observe:
             log.warning_once("overrun", f"training goes on past total_steps={total}, where the ramp ended.")
 

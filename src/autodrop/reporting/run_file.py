@@ -146,7 +146,7 @@ class RunFile:
         return len(self._progress.history) + len(self._logged())
 
     def _write(self, path: Path) -> None:
-        gap = self._policy.gap()
+        gap, advice = self._policy.gap(), self._policy.advice()
         content = {
             VERSION_KEY: VERSION,
             "config": asdict(self._config),
@@ -158,6 +158,7 @@ class RunFile:
             "rates": self._rates,
             "near_misses": self._near_misses,
             "gap": None if gap is None else asdict(gap),
+            "advice": None if advice is None else asdict(advice),
             "log_history": [entry for entry in self._logged() if "autodrop/lr" not in entry],
         }
         partial = path.with_name(f"_{path.name}.{os.getpid()}")  # Trainer's uploads skip names that start so

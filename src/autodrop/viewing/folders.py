@@ -114,6 +114,7 @@ def _join(logged: Run, details: Run) -> Run:
         history=history + logged.history[len(history) :],
         settings=details.settings,
         ramp_start=details.ramp_start,
+        advice=details.advice,
         rates=details.rates if is_level or details.steps >= logged.steps else logged.rates,
         near_misses=[miss for miss in details.near_misses if miss["step"] <= logged.steps],
         gap=details.gap if is_level else None,

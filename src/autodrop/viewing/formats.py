@@ -68,6 +68,7 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> Run:
         [{"step": int(miss["step"]), **_gap(miss)} for miss in content["near_misses"]],
         None if content["gap"] is None else _gap(content["gap"]),
         content["ramp_start"],
+        _advice(content.get("advice")),
     )
 
 
@@ -75,7 +76,10 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> Run:
     steps, history = int(content["steps"]), _history(content["history"])
     peak, warmup_steps = float(max(content["rate"]["peaks"])), int(content["rate"]["warmup_steps"])
     settings = _settings(content)
-    known = {1: 0.0, warmup_steps + 1: peak}
+    if content["policy"].get("climb", {}).get("phase"):
+        known = {1: 0.0} if warmup_steps else {}
+    else:
+        known = {1: 0.0, warmup_steps + 1: peak}
     if not (settings["keep_schedule"] or settings["observe"]) and steps >= warmup_steps:
         known[steps + 1] = max(peak * content["scale"], min(peak, settings["min_lr"]))
     curves = {"known_rate": Curve(list(known), list(known.values()))}
@@ -116,7 +120,7 @@ def _history_in_log(log: list[dict[str, Any]]) -> list[dict[str, Any]]:
         if counts[index] is not None:
             event, drops = "drop" if counts[index] > drops else None, counts[index]
         if event is None and averaged[index] == 1 and not (index and averaged[index - 1]):
-            # The copy for an early drop also counts as 1, but stays at that.
+            # In logs of format 2, a copy of the first weights also counts as 1, but stays at that.
             grows = index + 1 == len(entries) or averaged[index + 1] == 2 or (counts[index + 1] or 0) > drops
             event = "averaging" if grows else None
         history.append(_record(entry["step"], entry.get("autodrop/angle"), entry.get("autodrop/lr"), event, None))
@@ -137,6 +141,10 @@ def _settings(content: dict[str, Any]) -> dict[str, Any]:
 
 def _gap(saved: dict[str, Any]) -> dict[str, Any]:
     return {"degrees": _finite(saved["degrees"]), "text": str(saved["text"])}
+
+
+def _advice(saved: dict[str, Any] | None) -> dict[str, Any] | None:
+    return None if saved is None else {"lr": _finite(saved["lr"]), "text": str(saved["text"])}
 
 
 def _finite(value: Any) -> float | None:

@@ -29,6 +29,7 @@ class Run:
     near_misses: list[dict[str, Any]] = field(default_factory=list)
     gap: dict[str, Any] | None = None
     ramp_start: int | None = None
+    advice: dict[str, Any] | None = None
     is_from_trainer: bool = False  # whose log has an entry for each measurement
     notes: list[str] = field(default_factory=list)
 

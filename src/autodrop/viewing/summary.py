@@ -35,6 +35,7 @@ def describe(run: Run, *, with_rates: bool) -> dict[str, Any]:
         "ramp_start": run.ramp_start if run.ramp_start in event_steps else None,
         "near_misses": run.near_misses,
         "gap": _latest_gap(run),
+        "advice": run.advice,
         "rates_recorded_from": first_recorded_step(run),
         **({"rates": rate_at_each_step(run)} if with_rates else {}),
     }
@@ -72,6 +73,8 @@ def as_text(summary: dict[str, Any]) -> str:
         if summary["settings"]:
             lines.append(", ".join(f"{name}={value}" for name, value in summary["settings"].items()))
         lines += ["", *_timeline(summary)]
+        if summary["advice"]:
+            lines += ["", f"Advice: {summary['advice']['text']}."]
     return "\n".join(map(printable, lines))
 
 
@@ -91,6 +94,8 @@ def _timeline(summary: dict[str, Any]) -> list[str]:
 
 def _explain(decision: dict[str, Any], summary: dict[str, Any]) -> str:
     text = decision["reason"] or ("" if decision["angle"] is None else f"the angle was {decision['angle']:.2f}°")
+    if decision["event"] in ("climb", "settled") and decision["lr"] is not None:
+        return f"{text}; rate {decision['lr']:.4g} at the next step"
     if decision["event"] != "drop" or None in (decision["lr_before"], decision["lr"]):
         return str(text)
     if decision["step"] == summary["ramp_start"]:

@@ -1,1 +1,0 @@
-"""Compares AutoDrop with other learning-rate schedules: `python -m benchmarks.schedules --help`."""
