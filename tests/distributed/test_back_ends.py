@@ -86,7 +86,7 @@ def check_collectives(job, seen):
         measured = [record for policy in POLICIES for record in seen[policy] if record["step"] == step]
         # ZeRO has to send the average on to its low-precision copies.
         if not (job.backend.startswith("zero") and step in events(seen[job.policy])):
-            assert calls == [("allreduce_", 10)] * len(measured), f"step {step}"
+            assert calls == [("allreduce_", 11)] * len(measured), f"step {step}"
 
 
 def check_against_one_process(job, seen):
