@@ -57,6 +57,13 @@ def noise_share(points):
     return 1 - np.cos(np.radians(angle(points[-1] - middle, middle - points[0])))
 
 
+def scatter(points):
+    """Of the cosines between moves that are at least half of the path apart."""
+    moves = np.diff(np.array(points, dtype=np.float64), axis=0)
+    moves /= np.linalg.norm(moves, axis=1, keepdims=True)
+    return np.std((moves @ moves.T)[np.triu_indices(len(moves), len(moves) // 2)], ddof=1)
+
+
 def smoothed(points, window, factor=0.95, threshold=0.1):
     """The UAI 2024 rule on the points after each step. Returns the angle and the rate's scale after each window."""
     means = np.array(points, dtype=np.float64)[: len(points) // window * window]

@@ -26,7 +26,9 @@ def take_snapshot(run: RunState) -> Decision | None:
 def _measure(run: RunState) -> Measurement | None:
     """`None` if there is nothing to decide, because others have changed the weights."""
     step, policy = run.progress.steps, run.policy
-    measurement, change = run.meter.measure(run.writes.names(), check_all=policy.averages_at(step))
+    measurement, change = run.meter.measure(
+        run.writes.names(), check_all=policy.averages_at(step), with_scatter=policy.needs_scatter
+    )
     run.writes.clear()
     if not measurement.finite:
         run.log.warning_once("not finite", f"step {step}: weights are NaN or infinite; no drop comes of them.")

@@ -22,7 +22,7 @@ RATE = 0.1
 class World:
     """A real controller, whose angles have the noise share that `share_at(level, step)` asks for."""
 
-    def __init__(self, share_at, **options):
+    def __init__(self, share_at, scatter=0.1, **options):
         self.puppet = Puppet([1.0], **{"total_steps": 1000, **options})
         self.controller, self.levels = self.puppet.controller, []
         meter = self.controller._run.meter
@@ -32,7 +32,7 @@ class World:
             measurement, change = measure(*args, **kwargs)
             share = share_at(self.levels[-1], len(self.levels))
             angle = None if None in (share, measurement.angle) else math.degrees(math.acos(1 - share))
-            return type(measurement)(angle), change
+            return type(measurement)(angle, scatter=None if measurement.scatter is None else scatter), change
 
         meter.measure = staged
 
@@ -83,6 +83,29 @@ def test_without_clear_evidence_the_users_rate_is_reached(share_at):
     world = World(share_at).run()
     assert world.levels[500] == 1
     assert sum(world.levels) > 0.5 * 1000  # as much as linear decay
+
+
+@pytest.mark.parametrize(
+    ("share", "scatter", "held"),
+    [(1.0, 0.03, 10**-0.375 / 4), (1.03, 0.03, 10**-0.45 / 4), (1.0, 0.06, 1), (0.94, 0.0, 1)],
+)
+def test_noise_beyond_chance_on_the_last_rung_ends_the_climb_at_the_best_rate(share, scatter, held):
+    world = World(lambda *_: share, scatter).run()
+    assert world.levels[500] == pytest.approx(held)
+    assert max(world.levels) == max(held, 1 / 4)
+
+
+@pytest.mark.parametrize(("directions", "stops"), [(5000, True), (10, False)])
+def test_a_random_walk_stops_the_climb_unless_it_has_few_directions_as_on_a_plateau(directions, stops, warned):
+    points = 100 + np.random.default_rng(1).normal(size=(61, directions)).cumsum(axis=0).astype(np.float32)
+    puppet = Puppet(points[0], total_steps=100)
+    for point in points[1:]:
+        puppet.move_to(point)
+    history = puppet.controller.history
+    assert (max(record["lr"] for record in history) < RATE) == stops
+    if stops:
+        path = points[: events(history, "saturated")[0] + 1]
+        assert f"share of {reference.noise_share(path[-21:]):.2f} ± {reference.scatter(path[-20:]):.3f}" in warned()
 
 
 def test_a_stop_is_undone_when_the_weights_travel_again():

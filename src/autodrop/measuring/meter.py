@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import torch
@@ -13,6 +13,7 @@ from ..weights import Ranks, Region, Shard, Weights
 from .average import Average
 from .coordinates import AllCoordinates, SampledCoordinates
 from .jumps import JumpTest
+from .scatter import Scatter
 from .sums import PartialSum, totals
 from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Trajectory
 
@@ -82,24 +83,28 @@ class Meter:
             with self._ranks.holding_errors():
                 self._trajectory.take_in_step()
 
-    def measure(self, written: set[str], *, check_all: bool) -> tuple[Measurement, str | None]:
+    def measure(self, written: set[str], *, check_all: bool, with_scatter: bool) -> tuple[Measurement, str | None]:
         """The measurement, and how the weights were changed from outside if they were.
 
         `finite` covers the weights that are measured, or all of them if asked.
         """
         *products, weights = partial_sums = [PartialSum() for _ in range(len(fields(Products)) + 1)]
+        scatter = Scatter(2 * self._probe.span - 1 if with_scatter and self._probe.span else 0)
         # On a device without float64, autocast would take the dot products in half precision.
         with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
             for part in self.parts.values():
                 part.vectors = part.coordinates.settle(part.vectors)
             self._trajectory.advance(Products(*products), written)
+            scatter.add(self._trajectory.coordinates.blocks, self._trajectory.vectors)
             if check_all:
                 for block, chunk in self._average.coordinates.chunks_in_place():
                     weights.add(chunk.sum(dtype=block.dtype), block)
-        *sums, sum_of_weights, writes = self._ranks.sum(totals([*partial_sums, len(written)], self._device))
-        summed = Products(*sums)
+        *sums, writes = self._ranks.sum(totals([*partial_sums, *scatter.sums.values(), len(written)], self._device))
+        summed = Products(*sums[: len(products)])
+        sum_of_weights, *dots = sums[len(products) :]
         finite = math.isfinite(sum_of_weights if check_all else summed.square)
-        return self._trajectory.interpret(summed, finite=finite), self._outside_change(summed, written, bool(writes))
+        measurement = replace(self._trajectory.interpret(summed, finite=finite), scatter=scatter.interpret(dots))
+        return measurement, self._outside_change(summed, written, bool(writes))
 
     def add_to_average(self, weight: int) -> None:
         with self._ranks.holding_errors():

@@ -62,6 +62,10 @@ class AutoPolicy(Policy):
         return self.state.climb.phase in (APPROACH, EXPLORE)
 
     @property
+    def needs_scatter(self) -> bool:
+        return self.state.climb.is_a_rung_below_the_user and self.state.measured + 1 == 2 * self._span
+
+    @property
     def held_rate(self) -> float:
         return self.user.rate * self.state.level * self._climbed_level()
 
@@ -144,7 +148,7 @@ class AutoPolicy(Policy):
         if self.averages_at(step):
             return self._average(step)
         if self.is_climbing:
-            return self._follow(self._climber.judge(state.climb, self.user, step, measurement.angle, state.measured))
+            return self._follow(self._climber.judge(state.climb, self.user, step, measurement, state.measured))
         if len(state.angles) < FITTED_ANGLES:
             return Decision()
         share = noise_share(fmean(state.angles), self._span * self.interval, self._momentum)

@@ -68,6 +68,7 @@ class Measurement:
 
     angle: float | None  # in degrees
     finite: bool = True  # false when a weight is NaN or infinite
+    scatter: float | None = None  # the standard deviation that chance gives a cosine, where the policy asked for it
 
 
 @dataclass(frozen=True)
@@ -146,6 +147,11 @@ class Policy(ABC):
 
     @property
     def is_climbing(self) -> bool:
+        return False
+
+    @property
+    def needs_scatter(self) -> bool:
+        """At the next measurement."""
         return False
 
     @property

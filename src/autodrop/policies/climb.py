@@ -5,7 +5,7 @@ The rate is constant on each rung: under a rising one, the latest moves drown th
 
 from dataclasses import dataclass, field
 
-from .noise import AT_THE_BEST_RATE
+from .noise import AT_THE_BEST_RATE, factor_to_the_best_rate
 
 RUNG = 4
 FIRST_LEVEL = 1 / RUNG**2
@@ -17,10 +17,13 @@ SHORTEST_SPAN = 5
 STRAIGHT = 0.4
 BOUNCING = 1.05  # weight decay lifts even a random walk a little above 1
 ROOM_FOR_A_RUNG = 0.65  # the best rate is about a rung further up
+LEAST_EXCESS = 0.1  # over the share at the best rate, which itself differs by this much between tasks
 # Of a whole span. A few directions of noise can line up by chance over less.
 LEAST_WHOLENESS = 0.3
 
-APPROACH = "approach"  # up to the user's rate, which only bouncing speaks against
+STANDARD_DEVIATIONS = 3
+
+APPROACH = "approach"  # up to the user's rate, which only strong evidence speaks against
 EXPLORE = "explore"  # beyond a rate that was accepted, which only travel speaks for
 SETTLED = "settled"
 
@@ -32,6 +35,14 @@ class Sighting:
     share: float
     steps: float  # in each span
     wholeness: float  # their length over that of whole spans
+    scatter: float | None = None  # of the share, by chance
+
+    @property
+    def is_past_the_best_rate(self) -> bool:
+        """Never on a plateau: a model that gives all inputs one answer has its noise in few directions."""
+        if self.scatter is None:
+            return False
+        return self.share > AT_THE_BEST_RATE + max(LEAST_EXCESS, STANDARD_DEVIATIONS * self.scatter)
 
     @property
     def rules_out_bouncing(self) -> bool:
@@ -58,6 +69,10 @@ class Climb:
     reached_at: int = 0
     shares: list[float] = field(default_factory=list)  # the latest of the approach, on this rung
 
+    @property
+    def is_a_rung_below_the_user(self) -> bool:
+        return self.phase == APPROACH and self.level * RUNG == 1
+
     def first_snapshot(self, warmup_steps: int) -> int:
         return max(self.reached_at, warmup_steps)
 
@@ -72,13 +87,15 @@ class Climb:
         self.previous_level, self.level, self.left_at, self.reached_at = self.level, level, step, step + glide_steps
 
     def step_back(self) -> None:
-        self.phase, self.level = SETTLED, self.level / RUNG
+        """To the best rate that the last share points to, but by no more than a rung."""
+        self.phase = SETTLED
+        self.level *= max(1 / RUNG, factor_to_the_best_rate(self.shares[-1]))
 
     def next_level(self, share: float) -> float:
         return self.level * (RUNG if share < ROOM_FOR_A_RUNG else 2)
 
     def bounces_beyond_doubt(self) -> bool:
-        """A share near 1 is no evidence: a plateau, which a lower rate would never leave, has one too.
+        """A share near 1 alone is no evidence: a plateau, which a lower rate would never leave, has one too.
 
         Noise in few directions makes the shares scatter, so the lowest must clear the bar by half of their range.
         """

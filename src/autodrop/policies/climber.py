@@ -3,7 +3,7 @@
 import math
 
 from ..config import AutoDropConfig
-from .base import Decision, Run, UserRate
+from .base import Decision, Measurement, Run, UserRate
 from .climb import APPROACH, EXPLORE, FIRST_LEVEL, RUNG, SETTLED, UNJUDGED_STEPS, Climb, Sighting
 from .noise import noise_share
 
@@ -43,7 +43,7 @@ class Climber:
         is_overdue = step > climb.first_snapshot(user.warmup_steps) + 3 * self._span * self.approach_interval
         return is_overdue or (climb.level < 1 and self._is_late(step)) or not self._approaches
 
-    def judge(self, climb: Climb, user: UserRate, step: int, angle: float | None, measured: int) -> Decision:
+    def judge(self, climb: Climb, user: UserRate, step: int, measurement: Measurement, measured: int) -> Decision:
         """Take the angle of a climb that has not settled. `measured` counts the intervals behind it."""
         if self.must_give_up(climb, user, step):
             return self._give_up(
@@ -53,9 +53,11 @@ class Climber:
             return Decision()
         wholeness = min(1.0, measured / (2 * self._span))
         steps = wholeness * self._span * self._interval(climb)
-        if angle is None:
+        if measurement.angle is None:
             return self._give_up(climb, step, "the weights do not move, so there is no angle")
-        sighting = Sighting(noise_share(angle, steps, self._momentum), steps, wholeness)
+        sighting = Sighting(
+            noise_share(measurement.angle, steps, self._momentum), steps, wholeness, measurement.scatter
+        )
         if climb.phase == APPROACH:
             return self._approach(climb, user, step, sighting)
         return self._explore(climb, user, step, sighting)
@@ -73,6 +75,9 @@ class Climber:
         is_whole = sighting.wholeness == 1
         if is_whole and climb.bounces_beyond_doubt():
             reason = f"the weights bounced, with a noise share of {sighting.share:.2f}"
+            return Decision("saturated", reason, is_saturation=True)
+        if sighting.is_past_the_best_rate:
+            reason = f"noise took over below your rate, with a share of {sighting.share:.2f} ± {sighting.scatter:.3f}"
             return Decision("saturated", reason, is_saturation=True)
         # Time on the first rung is all but lost to a user whose rate was right, so only bouncing keeps it there.
         may_leave = sighting.rules_out_bouncing if climb.level == FIRST_LEVEL else sighting.shows_travel
