@@ -217,6 +217,15 @@ def test_a_finished_run_is_freed(tmp_path):
     assert not (tmp_path / "autodrop").exists()
 
 
+def test_a_controller_that_outlives_its_module_at_exit_is_silent(monkeypatch):
+    loop, complaints = Loop(**QUICK_PAPER).run(1), []
+    monkeypatch.setattr("sys.unraisablehook", complaints.append)
+    monkeypatch.setattr("autodrop.controller.sys", None)
+    del loop
+    gc.collect()
+    assert complaints == []
+
+
 def test_a_run_that_the_accelerator_freed_gives_up_its_folder(tmp_path):
     accelerator = Accelerator(cpu=True)
     abandoned = prepared(accelerator)

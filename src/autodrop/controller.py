@@ -189,9 +189,9 @@ class AutoDropController:
             "Take its state_dict(), and load that into a new controller."
         )
 
-    def __del__(self) -> None:
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:  # `sys` may be gone by then
         # A loop that raised never closed its controller. Hooks stay, idle: torch may be walking them right now.
-        if hasattr(self, "_run") and not sys.is_finalizing():
+        if hasattr(self, "_run") and not is_finalizing():
             self._run.rate.detach(self._run.policy.state.level)
 
     def _start(self) -> None:
