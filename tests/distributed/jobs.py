@@ -364,6 +364,7 @@ def set_up(job):
     if job.steps_back:
         auto.SPAN, climber.SHORTEST_RUN, climber.UNJUDGED_STEPS = 2, STEPS, WARMUP
         climb.Climb.bounces_beyond_doubt = lambda _: True
+        climb.factor_to_the_best_rate = lambda _: 0.1
     if job.backend in MESHES:
         cpu_patches.allow_device_meshes()
     elif job.backend.startswith("fsdp"):

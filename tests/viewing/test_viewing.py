@@ -176,7 +176,8 @@ def test_released_checkpoints_are_shown(fixture):
     saved, summary = json.loads((fixture / "autodrop/state.json").read_text()), summarize(fixture)
     assert decisions(summary) == decided(saved["history"])
     assert len(summary["rates"]) == saved["steps"]
-    assert summary["rates"][:3] == ([0.1] * 3 if fixture.name == "smoothed" else [0, 0.05, 0.1])
+    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-3/auto": [0.1 / 16] * 3}
+    assert summary["rates"][:3] == without_warm_up.get(fixture.relative_to(FIXTURES).as_posix(), [0, 0.05, 0.1])
 
 
 @pytest.mark.parametrize("save_strategy", ["no", "steps"])
