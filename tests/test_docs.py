@@ -150,3 +150,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_readme_repeats_the_published_regrets():
+    figures = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Figures")[2].partition("\n## ")[0]
+    results = (ROOT / "benchmarks/regret/results.md").read_text(encoding="utf-8")
+    rows = [line for line in figures.splitlines() if re.search(r"\| \d", line)]
+    assert rows
+    assert set(rows) <= set(results.split("\n## ")[1].splitlines())

@@ -7,6 +7,7 @@ from statistics import fmean
 from .methods import BASELINE, METHODS
 from .plan import COLUMNS, Plan, make_plan
 from .results import Results
+from .runs import method_code
 from .tasks import TASKS
 
 INCOMPLETE = "…"
@@ -33,6 +34,9 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         f"{split.capitalize()} loss over that of linear decay at its best rate, as a geometric mean over seeds. Rates "
         "and settings were chosen on validation loss. AutoDrop gets linear decay's rates; the peers have their own.",
     ]
+    parts.append(
+        "The rows' code has the digests " + ", ".join(f"{name} `{method_code(name)}`" for name in methods) + "."
+    )
     if seeds:
         parts.append(f"**A preview**, of at most {seeds} of each task's seeds.")
     if None in regrets.values():

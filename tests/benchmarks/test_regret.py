@@ -159,6 +159,7 @@ def test_a_change_to_autodrop_stops_publication(results, set_tasks, made, tmp_pa
     main(["run", *output])
     main(["publish", *output])
     assert "| linear decay | 0.500 | 1.000 | 1.500 | 0.03 | 2.000 |" in (tmp_path / "results.md").read_text()
+    assert f"autodrop `{runs.method_code('autodrop')}`" in (tmp_path / "results.md").read_text()
 
     monkeypatch.setattr(runs, "package_digest", lambda name: "edited")
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
