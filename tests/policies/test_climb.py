@@ -95,7 +95,7 @@ def test_noise_beyond_chance_on_the_last_rung_ends_the_climb_at_the_best_rate(sh
     assert max(world.levels) == max(held, 1 / 4)
 
 
-@pytest.mark.parametrize(("directions", "stops"), [(5000, True), (10, False)])
+@pytest.mark.parametrize(("directions", "stops"), [(5000, True), (100, False)])
 def test_a_random_walk_stops_the_climb_unless_it_has_few_directions_as_on_a_plateau(directions, stops, warned):
     points = 100 + np.random.default_rng(1).normal(size=(61, directions)).cumsum(axis=0).astype(np.float32)
     puppet = Puppet(points[0], total_steps=100)
@@ -255,6 +255,11 @@ def test_advice_is_logged_and_shown(tmp_path, capsys, warned, observe, best_leve
     for text in (warned(), shown):
         assert text.count("looks too") == text.count(f"of 0.1 looks too {word}") == bool(word)
         assert (f"Try {suggested}." in text) == bool(word)
+
+
+def test_advice_does_not_go_below_a_rate_that_the_climb_stopped_at_early(tmp_path):
+    World(lambda _, step: 0.9 if step <= 30 else 1.3, output_dir=tmp_path).run().controller.close()
+    assert summarize(tmp_path)["advice"]["lr"] == 0.006  # a sixteenth
 
 
 @pytest.mark.parametrize("options", [{"total_steps": 30_000}, {"total_steps": None}, {"interval": 2}])

@@ -5,6 +5,8 @@ from .climber import SHORTEST_RUN
 from .noise import factor_to_the_best_rate
 
 PLAINLY_WRONG = 4
+# Of the user's rate. A task noisy enough to stop the climb down there has a high share at its best rate too.
+LOWEST_ESTIMATE = 0.1
 # Shorter spans say little about a rate for the whole run.
 LEAST_SPAN_PERCENT = 5
 # Over longer spans, weight decay makes a well-tuned run bounce too.
@@ -17,6 +19,7 @@ def advise(rate: float, level: float, share: float | None, span_steps: int, tota
         share = None
     factor = 1.0 if share is None else factor_to_the_best_rate(share)
     best_level = level * (factor if span_steps <= LONGEST_SPAN_FOR_BOUNCING else max(1.0, factor))
+    best_level = max(best_level, min(level, LOWEST_ESTIMATE))
     if 1 / PLAINLY_WRONG < best_level < PLAINLY_WRONG:
         return None
     suggested = float(f"{rate * best_level:.1g}")

@@ -22,6 +22,8 @@ LEAST_EXCESS = 0.1  # over the share at the best rate, which itself differs by t
 LEAST_WHOLENESS = 0.3
 
 STANDARD_DEVIATIONS = 3
+# That of noise in about 150 directions. A model that gives all inputs one answer, as on a plateau, has fewer.
+PLATEAU_SCATTER = 0.08
 
 APPROACH = "approach"  # up to the user's rate, which only strong evidence speaks against
 EXPLORE = "explore"  # beyond a rate that was accepted, which only travel speaks for
@@ -39,8 +41,7 @@ class Sighting:
 
     @property
     def is_past_the_best_rate(self) -> bool:
-        """Never on a plateau: a model that gives all inputs one answer has its noise in few directions."""
-        if self.scatter is None:
+        if self.scatter is None or self.scatter > PLATEAU_SCATTER:
             return False
         return self.share > AT_THE_BEST_RATE + max(LEAST_EXCESS, STANDARD_DEVIATIONS * self.scatter)
 
