@@ -84,3 +84,10 @@ def smoothed(points, window, factor=0.95, threshold=0.1):
 
 def weighted_mean(points):
     return np.average(np.array(points, dtype=np.float64), axis=0, weights=np.arange(1, len(points) + 1))
+
+
+def running_average(points, first_step=1):
+    """Of the weights after `first_step`, the next step and so on. A weight halves in 8% of the steps so far."""
+    steps = np.arange(first_step - 1, first_step + len(points), dtype=np.float64)
+    weights = np.diff((steps / steps[-1]) ** (np.log(2) / 0.08))
+    return np.average(np.array(points, dtype=np.float64), axis=0, weights=weights)

@@ -9,7 +9,7 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 from .config import AutoDropConfig, make_config
 from .controller import AutoDropController
 from .hosts.trainer import TrainerHost
-from .hosts.trainer_internals import find_trainer, steps_per_epoch
+from .hosts.trainer_internals import can_save_checkpoints, find_trainer, steps_per_epoch
 from .reporting.log import Log
 from .reporting.progress import Record
 
@@ -31,14 +31,27 @@ class AutoDrop(TrainerCallback):
         """One record for each measurement of the latest run: `step`, `angle`, `lr`, `event` and `reason`."""
         return self._history
 
+    def finish(self, steps: int | None = None) -> None:
+        """Average, and ramp the rate to zero over the next `steps`: by default a tenth of those so far.
+
+        Trainer then evaluates, saves and stops. One rank's call is enough.
+        """
+        if (run := self._run) is None:
+            raise RuntimeError("AutoDrop: there is no run to finish. Call finish() while Trainer.train() runs.")
+        run[0].finish(steps)
+
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         trainer, loop = find_trainer(self)
         callbacks = [callback for callback in trainer.callback_handler.callbacks if isinstance(callback, AutoDrop)]
         if sum(not callback.config.observe for callback in callbacks) > 1:
             raise ValueError("AutoDrop stands twice among this Trainer's callbacks. Remove one, or set observe=True.")
-        self.on_train_end(args, state, control)  # a run that raised never got there
+        if sum(callback.config.keep_average for callback in callbacks) > 1:
+            raise ValueError("AutoDrop: a Trainer can evaluate only one average. Set keep_average=True only once.")
+        self._close()  # a run that raised never got to its end
         assert trainer.optimizer is not None
-        host = TrainerHost(trainer, loop, sets_the_rate=not self.config.observe, save=self._save)
+        host = TrainerHost(
+            trainer, loop, sets_the_rate=not self.config.observe, save=self._save, catch_up=self._catch_up
+        )
         shape: Any = {"total_steps": state.max_steps, "steps_per_epoch": steps_per_epoch(trainer)}
         controller = AutoDropController(
             trainer.model_wrapped, trainer.optimizer, self.config, scheduler=trainer.lr_scheduler, _host=host, **shape
@@ -47,6 +60,16 @@ class AutoDrop(TrainerCallback):
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self._catch_up()
+        if self._run is not None and (host := self._run[1]).has_ended:
+            control.should_log = control.should_training_stop = True
+            control.should_save |= can_save_checkpoints(host.trainer)
+            control.should_evaluate |= host.trainer.eval_dataset is not None
+
+    def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if self._run is not None and (host := self._run[1]).has_ended:
+            # Neither is done twice. With save_strategy="best", Trainer may have passed over the save.
+            control.should_evaluate = False
+            control.should_save = self._saved_step != state.global_step and can_save_checkpoints(host.trainer)
 
     def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         if self._run is None or self._saved_step == state.global_step:
@@ -59,12 +82,18 @@ class AutoDrop(TrainerCallback):
         self._saved_step = state.global_step
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        run, self._run = self._run, None
-        if run is not None:
-            run[0].close()
+        host = None if self._run is None else self._run[1]
+        self._close()
+        if host is not None and host.has_ended and not can_save_checkpoints(host.trainer):
+            host.trainer.save_model()
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_run": None}  # a copy keeps the options and the history, and is no part of the run
+
+    def _close(self) -> None:
+        run, self._run = self._run, None
+        if run is not None:
+            run[0].close()
 
     def _catch_up(self) -> None:
         if self._run is not None and (host := self._run[1]).global_step != host.trainer.state.global_step:

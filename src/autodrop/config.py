@@ -1,14 +1,23 @@
 """Options and their checks."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
+from datetime import timedelta
 from typing import Any
 
 POLICIES = ("auto", "paper", "smoothed")
 DEFAULT_MAX_THRESHOLD = 1.0
-_FLAGS = ("keep_schedule", "observe", "offload", "early_drop")
+_FLAGS = ("keep_schedule", "observe", "offload", "early_drop", "keep_average", "open_ended")
 _FLAG_WORDS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
+_AMOUNT = r"(\d+(?:\.\d+)?)"
+# Days, hours, minutes and seconds. "1:30" is left out: Slurm reads it as minutes, and most people as hours.
+_DURATIONS = (
+    re.compile(rf"(?:{_AMOUNT} ?d)? ?(?:{_AMOUNT} ?h)? ?(?:{_AMOUNT} ?m(?:in)?)? ?(?:{_AMOUNT} ?s)?"),
+    re.compile(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)"),
+)
+_UNIT_SECONDS = (86400, 3600, 60, 1)
 
 
 def _option(default: Any, description: str) -> Any:
@@ -31,6 +40,9 @@ class AutoDropConfig:
     offload: bool = _option(False, "Keep AutoDrop's tensors in host memory.")
     early_drop: bool = _option(True, "Let 'auto' come to your rate from below, and stop short if it is far too high.")
     max_lr: float | None = _option(None, "Let 'auto' climb past your rate, up to this for the group with the largest.")
+    keep_average: bool = _option(False, "Keep a running average of the weights, and evaluate that.")
+    open_ended: bool = _option(False, "Take the run's number of steps as only a cap.")
+    time_limit: float | str | None = _option(None, "End the ramp and the run within '90m', '3h', '1:30:00' or seconds.")
 
     def __post_init__(self) -> None:
         if self.policy not in POLICIES:
@@ -43,6 +55,7 @@ class AutoDropConfig:
             "max_lr": _number("max_lr", self.max_lr, "a finite number > 0", lambda x: x > 0),
             "threshold": _degrees("threshold", self.threshold),
             "max_threshold": _degrees("max_threshold", self.max_threshold),
+            "time_limit": _seconds("time_limit", self.time_limit),
             **{name: _flag(name, getattr(self, name)) for name in _FLAGS},
         }
         for name, value in checked.items():
@@ -51,6 +64,8 @@ class AutoDropConfig:
             raise _bad("threshold", self.threshold, f"in [0, max_threshold], and max_threshold is {self.max_threshold}")
         if self.max_lr is not None and self.policy != "auto":
             raise _bad("max_lr", self.max_lr, f"None, since policy {self.policy!r} never raises the rate")
+        if self.time_limit is not None and self.observe:
+            raise _bad("time_limit", self.time_limit, "None, since observe=True never ramps the rate down")
 
 
 def make_config(config: AutoDropConfig | None, options: Mapping[str, Any]) -> AutoDropConfig:
@@ -71,6 +86,18 @@ def whole_number(name: str, value: Any, *, minimum: int) -> int | None:
 
 def _degrees(name: str, value: Any) -> float | None:
     return _number(name, value, "a number of degrees in [0, 180]", lambda x: 0 <= x <= 180)
+
+
+def _seconds(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    seconds = value.total_seconds() if isinstance(value, timedelta) else value
+    for match in filter(None, (form.fullmatch(str(seconds).strip().lower()) for form in _DURATIONS)):
+        seconds = sum(float(amount or 0) * unit for amount, unit in zip(match.groups(), _UNIT_SECONDS, strict=True))
+    try:
+        return _number(name, seconds, "", lambda x: x > 0)
+    except ValueError:
+        raise _bad(name, value, "a time above zero, such as '90m', '3h', '1:30:00' or a number of seconds") from None
 
 
 def _number(name: str, value: Any, allowed: str, is_allowed: Callable[[float], bool]) -> float | None:

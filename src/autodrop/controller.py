@@ -3,20 +3,24 @@
 import os
 import sys
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsFloat
 
 import torch
 from torch import nn
 
+from .averaged_model import AveragedModel
 from .checkpoint.resuming import Resumer
 from .checkpoint.saved import from_dict
 from .checkpoint.saving import Saver
 from .config import AutoDropConfig, make_config, whole_number
+from .ending.finisher import Finisher
 from .hosts.accelerate import AccelerateHost
 from .hosts.loop import Host
 from .hosts.registry import Registration
+from .measuring.batch_statistics import BatchStatistics
 from .policies import Run, make_policy
 from .rate.learning_rate import LearningRate, refuse_rivals
 from .rate.optimizer import OptimizerInfo
@@ -70,7 +74,8 @@ class AutoDropController:
         self.config = config = make_config(config, options)
         self._host = host = _host or (Host() if accelerator is None else AccelerateHost(accelerator))
         info = OptimizerInfo(optimizer)
-        total_steps = whole_number("total_steps", total_steps, minimum=1)
+        cap = whole_number("total_steps", total_steps, minimum=1)
+        total_steps = None if config.open_ended else cap
         warmup_steps = whole_number("warmup_steps", warmup_steps, minimum=0)
         shape = Run(total_steps, whole_number("steps_per_epoch", steps_per_epoch, minimum=1), info.momentum)
         engine = deepspeed_engine(model, host.accelerator)
@@ -88,12 +93,14 @@ class AutoDropController:
         name, folder = self._registration.name, host.output_dir if output_dir is None else output_dir
         run_file = RunFile(name, folder, config, total_steps, log, writes=is_main, trainer_log=host.log_history)
         steps_early = engine is not None and schedule is not None and engine.lr_scheduler is schedule.scheduler
-        lengths = {"warmup_steps": warmup_steps, "total_steps": total_steps}
+        lengths = {"warmup_steps": warmup_steps, "total_steps": cap}
         rate = LearningRate(
             info.optimizer, schedule, config, log.warning_once, scheduler_steps_early=steps_early, **lengths
         )
-        self._run = run = RunState(config, shape, weights, ranks, counter, rate, log, run_file)
+        statistics = BatchStatistics(model, ranks)
+        self._run = run = RunState(config, shape, cap, weights, ranks, counter, rate, log, run_file, statistics)
         self._saver, self._resumer = Saver(run, name), Resumer(run, name)
+        self._average, self._finisher = AveragedModel(run), Finisher(run, name, folder)
         self._scheduler_steps_before = 0 if schedule is None else schedule.steps_taken
         self._idle_calls = 0
         self._start()
@@ -105,6 +112,12 @@ class AutoDropController:
         """One record for each measurement: `step`, `angle`, `lr`, `event` and `reason`."""
         return self._run.progress.history
 
+    @property
+    def is_finished(self) -> bool:
+        """Whether the last step is done: that of the ramp that `finish` or `time_limit` began, or `total_steps`."""
+        self._resumer.finish_loading()
+        return self._run.is_finished
+
     def get_last_lr(self) -> list[float]:
         """Each group's rate for the next optimizer step."""
         self._resumer.finish_loading()
@@ -112,10 +125,8 @@ class AutoDropController:
 
     def step(self) -> None:
         """Count the optimizer's step, if it took one; measure when that is due; and set the next rate."""
-        if not self._registration.is_open:
-            raise RuntimeError(
-                "AutoDrop: this controller was closed, ended by an error, or replaced by a newer one for its optimizer."
-            )
+        self._refuse_if_closed()
+        self._average.refuse_inside("train")
         run = self._run
         taken = run.counter.take()
         self._idle_calls = 0 if taken else self._idle_calls + 1
@@ -131,13 +142,36 @@ class AutoDropController:
         run.writes.count_step()
         if run.rate.note_step(run.progress.steps):  # the warm-up goes on
             run.restart_measuring(weights_are_final=False)
+        self._finisher.step()
         run.set_rate()
         if run.policy.probe.takes_means:
             run.add_step_to_the_mean()
         if run.progress.steps >= run.progress.due and (decision := take_snapshot(run)) is not None:
             self._host.publish(messages.tracker_values(run.progress, decision), run.progress.steps)
+        self._average.update()
+        if run.is_finished and run.policy.requested_end is not None:
+            self._host.end_run()
         run.run_file.refresh()
-        messages.warn_at_the_end(run.log, self.config, run.policy, run.progress, run.shape.total_steps)
+        messages.warn_at_the_end(run.log, self.config, run.policy, run.progress, run.last_step)
+
+    def finish(self, steps: int | None = None) -> None:
+        """Average, and ramp the rate to zero over the next `steps`: by default a tenth of those so far.
+
+        One rank's call is enough. Go on calling `step()` until `is_finished`.
+        """
+        self._refuse_if_closed()
+        self._resumer.finish_loading()
+        self._finisher.request(steps)
+
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        """The model holds the running average inside the block. With sharded weights, enter it on all ranks."""
+        if not self.config.keep_average:
+            raise RuntimeError("AutoDrop: averaged() needs a running average. Set keep_average=True.")
+        self._refuse_if_closed()
+        self._resumer.finish_loading()
+        with self._average.in_the_model():
+            yield
 
     def log(self, values: Mapping[str, SupportsFloat]) -> None:
         """Keep `loss` and `eval_*` values of the present step for `autodrop plot`. Only the main process's count."""
@@ -153,10 +187,12 @@ class AutoDropController:
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of this rank's state, in plain types and CPU tensors."""
+        self._average.refuse_inside("save a state to resume from")
         self._resumer.finish_loading()
         return self._saver.state_dict()
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
+        self._average.refuse_inside("load a state")
         with self._run.ranks.together():
             saved = from_dict(state_dict)
         self._resumer.resume(saved)
@@ -167,11 +203,13 @@ class AutoDropController:
         Call it on all ranks. Where each holds the whole model, as under DDP, the main one is enough.
         """
         host = self._host
+        self._average.refuse_inside("save a state to resume from")
         self._resumer.finish_loading()
         self._saver.save(Path(checkpoint_dir), with_tensors=host.saves_tensors, trainer_step=host.global_step)
 
     def load_state(self, checkpoint_dir: str | os.PathLike[str]) -> None:
         """Read what `save_state` wrote, as `accelerator.load_state` does. Call it on all ranks."""
+        self._average.refuse_inside("load a state")
         with self._run.ranks.together():
             if not Path(checkpoint_dir).is_dir():
                 raise FileNotFoundError(f"AutoDrop cannot load {checkpoint_dir}: there is no such folder.")
@@ -201,6 +239,7 @@ class AutoDropController:
             run.rate.attach()
             run.counter.attach(_weakly(self._before_optimizer_step), _weakly(self._after_optimizer_step))
             host.connect(self.save_state, self.load_state, self._release)
+            host.show_average(self._average, self._resumer.load_running_average)
             if host.resumes_from is None:
                 run.restart_measuring(weights_are_final=True)
             else:
@@ -219,8 +258,16 @@ class AutoDropController:
         run.rate.detach(run.policy.state.level)
         run.run_file.close()
         self._host.disconnect()
+        self._finisher.close()
         run.policy.restart()
+        run.meter.forget_running_average()
         run.meter.forget()
+
+    def _refuse_if_closed(self) -> None:
+        if not self._registration.is_open:
+            raise RuntimeError(
+                "AutoDrop: this controller was closed, ended by an error, or replaced by a newer one for its optimizer."
+            )
 
     def _begin(self) -> None:
         """By the first step, the user has loaded all that they are going to."""
@@ -234,6 +281,7 @@ class AutoDropController:
         if not self._host.is_training():
             self._release()
             return
+        self._average.refuse_inside("train")
         if run.writes.before_step() and not run.has_begun and run.meter.is_started:
             run.log.info("the weights were overwritten ahead of the first step, so measuring restarts from them.")
             run.restart_measuring(weights_are_final=True)

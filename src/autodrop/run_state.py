@@ -3,13 +3,15 @@
 from dataclasses import dataclass, field
 
 from .config import AutoDropConfig
+from .measuring.batch_statistics import BatchStatistics
 from .measuring.meter import Meter
 from .measuring.writes import OutsideWrites
 from .policies import Policy, Run, UserRate, make_policy
+from .policies.finishing import Request
 from .rate.learning_rate import LearningRate
 from .rate.step_counter import StepCounter
 from .reporting.log import Log
-from .reporting.progress import Progress
+from .reporting.progress import Progress, Record
 from .reporting.run_file import RunFile
 from .weights import Ranks, Weights
 
@@ -18,25 +20,37 @@ from .weights import Ranks, Weights
 class RunState:
     config: AutoDropConfig
     shape: Run
+    cap: int | None  # the most steps that the run will take, also where it is planned as open-ended
     weights: Weights
     ranks: Ranks
     counter: StepCounter
     rate: LearningRate
     log: Log
     run_file: RunFile
+    statistics: BatchStatistics
     policy: Policy = field(init=False)
     progress: Progress = field(init=False)
     meter: Meter = field(init=False)
     writes: OutsideWrites = field(init=False)
     has_begun: bool = False  # with a step or a load
+    request: Request | None = None  # to end the run; it waits until all ranks know of it
 
     def __post_init__(self) -> None:
         self.go_on_from(Progress(), make_policy(self.config, self.shape))
         self.meter = Meter(self.weights, self.ranks, self.policy.probe, offload=self.config.offload)
         self.writes = OutsideWrites(self.weights)
 
+    @property
+    def last_step(self) -> int | None:
+        return self.policy.requested_end or self.cap
+
+    @property
+    def is_finished(self) -> bool:
+        return self.last_step is not None and self.progress.steps >= self.last_step
+
     def note_load(self, uncounted_steps: int = 0, written: list[str] | None = None) -> None:
-        self.has_begun = True
+        self.has_begun, self.request = True, None
+        self.meter.forget_running_average()
         self.counter.reset(uncounted_steps)
         self.writes.reset(written)
 
@@ -54,15 +68,32 @@ class RunState:
         self._tell_policy_of_the_rate()
         self.run_file.follow(progress, policy)
 
-    def add_step_to_the_mean(self) -> None:
+    def follow_policy(self, policy: Policy) -> None:
+        """In mid-run, with the record so far."""
+        self.policy = self.run_file.policy = policy
+
+    def follow_shapes(self) -> None:
         if self.meter.has_new_shapes():
             self.follow_weights()
+
+    def add_step_to_the_mean(self) -> None:
+        self.follow_shapes()
         self.meter.take_in_step()
+
+    def record(self, record: Record) -> None:
+        self.progress.history.append(record)
+        self.run_file.note_measurement()
+
+    def drop_unjudged_writes(self) -> None:
+        """No measurement will tell whether they were harmless, so the running average cannot reach across them."""
+        if self.meter.running_average.vectors and any(self.ranks.gather(bool(self.writes.names()))):
+            self.meter.forget_running_average()
+        self.writes.clear()
 
     def set_rate(self) -> None:
         steps = self.progress.steps
         self._tell_policy_of_the_rate()
-        self.rate.set(steps, self.policy.scale(steps), self.policy.settings.min_lr)
+        self.rate.set(steps, self.policy.scale(steps), self.policy.floor(steps))
         self.run_file.next_rate = max(self.rate.rates())
 
     def restart_measuring(self, *, weights_are_final: bool) -> None:
@@ -71,7 +102,7 @@ class RunState:
         self.policy.restart()
         self.meter.forget()
         self.meter.follow_changes()
-        self.writes.clear()
+        self.drop_unjudged_writes()
         if weights_are_final and not progress.steps:
             self.policy.begin(may_warm_up=self.rate.may_warm_up())
         self.set_rate()

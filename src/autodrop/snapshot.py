@@ -13,7 +13,7 @@ def take_snapshot(run: RunState) -> Decision | None:
     restarts = run.follow_weights()
     if not run.meter.is_started:
         run.meter.start()
-        run.writes.clear()
+        run.drop_unjudged_writes()
     # Weights that change at every snapshot must not put the deadline off for ever.
     measurement = _measure(run) if was_started and (not restarts or run.policy.must_decide_at(step)) else None
     decision = None if measurement is None else _decide(run, measurement)
@@ -36,6 +36,7 @@ def _measure(run: RunState) -> Measurement | None:
         return measurement
     run.log.warning_at_first("outside write", f"step {step}: {change}, so measuring restarts.")
     policy.restart()
+    run.meter.forget_running_average()
     run.meter.start()
     return Measurement(None, measurement.finite) if policy.must_decide_at(step) else None
 
@@ -48,9 +49,7 @@ def _decide(run: RunState, measurement: Measurement) -> Decision:
     rate = max(run.rate.rates())
     if decision.event:
         messages.explain(run.log, run.config, decision, run.policy, step, rate_before, rate)
-    record = Record(step=step, angle=measurement.angle, lr=rate, event=decision.event, reason=decision.reason)
-    run.progress.history.append(record)
-    run.run_file.note_measurement()
+    run.record(Record(step=step, angle=measurement.angle, lr=rate, event=decision.event, reason=decision.reason))
     return decision
 
 

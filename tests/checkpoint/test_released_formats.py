@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import reference
-from helpers import Puppet, angles, events
+from helpers import Puppet, angles, events, flat
 from safetensors import safe_open
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -24,6 +24,7 @@ RUNS = {
     "format-2/smoothed": {"policy": "smoothed", "interval": 3, "threshold": 180},
     "format-3/auto": {"total_steps": 100, "max_lr": 1},
     "format-3/paper": {"policy": "paper", **OPEN_ENDED},
+    "format-4/finishing": {"keep_average": True, "early_drop": False},
 }
 
 
@@ -33,7 +34,7 @@ def resume(name, last_step):
     puppet = Puppet(POINTS[0], **RUNS[name])
     puppet.controller.load_state(FIXTURES / name)
     assert puppet.controller.history == saved["history"]
-    assert puppet.controller.state_dict()["vectors"] == saved["vectors"]
+    assert puppet.controller.state_dict()["vectors"] == {"running": 0, **saved["vectors"]}
     return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
 
 
@@ -51,6 +52,15 @@ def test_run_goes_on_as_if_never_stopped(name, warned):
     )
     assert ours == theirs != before
     assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
+
+
+def test_format_4_completes_its_ramp_and_keeps_its_running_average():
+    saved, puppet, weights = resume("format-4/finishing", 50)  # finish(20) was called after step 30
+    assert (saved["steps"], puppet.controller.is_finished, puppet.controller.get_last_lr()) == (33, True, [0])
+    np.testing.assert_allclose(weights[35], reference.weighted_mean(POINTS[32:36]), atol=1e-6)
+    with puppet.controller.averaged():
+        expected = reference.running_average([*POINTS[1:34], *weights.values()])
+        np.testing.assert_allclose(flat(puppet.model), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["format-2/auto", "format-2/smoothed"])

@@ -141,13 +141,14 @@ def test_save_only_model_writes_no_tensors_and_resumes_with_its_drops(tmp_path, 
     assert logged(trainer, "learning_rate")[drop] == 0.025
 
 
-def test_finished_run_that_is_made_longer_gets_a_rate_again(tmp_path, warned):
-    _, autodrop = train(tmp_path, {})
-    (drop,) = events(autodrop.history)
-    trainer, _ = train(tmp_path, {}, True, max_steps=48)
+def test_finished_run_that_is_made_longer_holds_its_rate_and_ramps_again(tmp_path, warned):
+    train(tmp_path, {})
+    trainer, autodrop = train(tmp_path, {}, True, max_steps=48)
     assert "total_steps from 24 to 48" in warned()
-    ramp = [0.05 * (48 - step) / (48 - drop + 1) for step in range(24, 48)]
-    assert logged(trainer, "learning_rate")[24:] == pytest.approx(ramp)
+    _, drop = events(autodrop.history)
+    assert 24 < drop <= 0.8 * 48
+    rates = [0.05 * min(1, (48 - step) / (48 - drop + 1)) for step in range(24, 48)]
+    assert logged(trainer, "learning_rate")[24:] == pytest.approx(rates)
 
 
 def test_state_of_another_step_is_refused(tmp_path):

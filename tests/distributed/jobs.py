@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, field
+from functools import partial
 
 import deepspeed
 import torch
@@ -264,21 +265,23 @@ def torch_checkpoint(model, optimizer, folder, *, load):
         set_state_dict(model, optimizer.optimizer, model_state_dict=weights, optim_state_dict=moments)
 
 
+def transfer_state(job, folder, accelerator, model, optimizer, controllers, step, *, load):
+    shared = f"{folder}/checkpoint-{step}"
+    if job.backend not in MESHES and not job.own_folders:
+        return accelerator.load_state(shared) if load else accelerator.save_state(shared)
+    torch_checkpoint(model, optimizer, shared, load=load)
+    ours = f"{folder}/disk-{accelerator.process_index}" if job.own_folders else shared
+    for controller in controllers:
+        controller.load_state(ours) if load else controller.save_state(ours)
+
+
 def run_loop(job, folder, witness, save_at, resume_at):
     accelerator, model, optimizer = prepare_loop(job, build_model(job, folder))
     warmup = None if "scheduler" in job.extra else WARMUP
     run = {"accelerator": accelerator, "total_steps": STEPS, "warmup_steps": warmup}
     controllers = [AutoDropController(model, optimizer, **run, **options) for options in job.both_policies]
 
-    def transfer(step, *, load):
-        shared = f"{folder}/checkpoint-{step}"
-        if job.backend not in MESHES and not job.own_folders:
-            return accelerator.load_state(shared) if load else accelerator.save_state(shared)
-        torch_checkpoint(model, optimizer, shared, load=load)
-        ours = f"{folder}/disk-{accelerator.process_index}" if job.own_folders else shared
-        for controller in controllers:
-            controller.load_state(ours) if load else controller.save_state(ours)
-
+    transfer = partial(transfer_state, job, folder, accelerator, model, optimizer, controllers)
     if resume_at:
         transfer(resume_at, load=True)
     witness.begin(model, optimizer, resume_at)
@@ -304,26 +307,12 @@ def run_loop(job, folder, witness, save_at, resume_at):
     return [controller.history for controller in controllers]
 
 
-def run_trainer(job, folder, witness, save_at, resume_at):
-    class InOrder(Trainer):
-        def _get_train_sampler(self, *_):
-            return torch.utils.data.SequentialSampler(self.train_dataset)
+class InOrder(Trainer):
+    def _get_train_sampler(self, *_):
+        return torch.utils.data.SequentialSampler(self.train_dataset)
 
-    class Before(TrainerCallback):
-        def on_train_begin(self, args, state, control, **_):
-            witness.begin(trainer.model_wrapped, trainer.optimizer, state.global_step)
 
-        def on_step_begin(self, args, state, control, **_):
-            witness.note_rate(state.global_step + 1)
-
-        def on_step_end(self, args, state, control, **_):
-            witness.before(state.global_step)
-
-    class After(TrainerCallback):
-        def on_step_end(self, args, state, control, **_):
-            witness.after(state.global_step)
-            control.should_save = state.global_step == save_at
-
+def build_trainer(job, folder, callbacks, **arguments):
     backend = {}
     if job.backend.startswith("zero"):
         backend = {"deepspeed": zero_config(job)}
@@ -345,15 +334,33 @@ def run_trainer(job, folder, witness, save_at, resume_at):
         bf16=job.precision == "bf16",
         use_cpu=True,
         logging_steps=1,
-        save_strategy="no",
         report_to="none",
         disable_tqdm=True,
         remove_unused_columns=False,
-        **backend,
+        **{"save_strategy": "no", **backend, **arguments},
     )
-    callbacks = [AutoDrop(**options) for options in job.both_policies]
     data = [{"input_ids": row} for step in range(1, STEPS + 1) for row in tokens(step)]
-    trainer = InOrder(model, args, train_dataset=data, callbacks=[Before, *callbacks, After])
+    return InOrder(model, args, train_dataset=data, eval_dataset=data[:BATCH], callbacks=callbacks)
+
+
+def run_trainer(job, folder, witness, save_at, resume_at):
+    class Before(TrainerCallback):
+        def on_train_begin(self, args, state, control, **_):
+            witness.begin(trainer.model_wrapped, trainer.optimizer, state.global_step)
+
+        def on_step_begin(self, args, state, control, **_):
+            witness.note_rate(state.global_step + 1)
+
+        def on_step_end(self, args, state, control, **_):
+            witness.before(state.global_step)
+
+    class After(TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            witness.after(state.global_step)
+            control.should_save = state.global_step == save_at
+
+    callbacks = [AutoDrop(**options) for options in job.both_policies]
+    trainer = build_trainer(job, folder, [Before, *callbacks, After])
     trainer.train(resume_from_checkpoint=f"{folder}/checkpoint-{resume_at}" if resume_at else None)
     witness.seen["logged_rates"] = {e["step"]: e["learning_rate"] for e in trainer.state.log_history if "loss" in e}
     return [callback.history for callback in callbacks]

@@ -113,7 +113,7 @@ def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
     with ranks.together():
         state = _read_state(path)
     # Replicas that saved to disks of their own may differ in these.
-    shared = {key: value for key, value in state.items() if key not in ("files", "written", "checksum")}
+    shared = {key: value for key, value in state.items() if key not in ("files", "written", "request", "checksum")}
     if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical(shared))))) > 1:
         raise StateError(path, "the ranks see different contents in it")
     files = state["files"]

@@ -6,7 +6,20 @@ from typing import Any
 def migrate(state: dict[str, Any]) -> dict[str, Any]:
     """`state` is left as it is."""
     state = _from_format_1(state) if state["format_version"] == 1 else state
-    return _from_format_2(state) if state["format_version"] == 2 else state
+    state = _from_format_2(state) if state["format_version"] == 2 else state
+    return _from_format_3(state) if state["format_version"] == 3 else state
+
+
+def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **state,
+        "format_version": 4,
+        "vectors": {**state["vectors"], "running": 0},
+        "running_steps": [0, 0],
+        "has_batch_statistics": False,
+        "ending": None,
+        "request": None,
+    }
 
 
 def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:

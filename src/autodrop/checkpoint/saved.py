@@ -12,7 +12,8 @@ from torch import Tensor
 from ..weights import Region
 from .resharding import SavedBlock
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+STATISTICS_KEY = "batch_statistics"
 
 
 class StateError(ValueError):

@@ -4,9 +4,12 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
+from ..policies.finishing import FinishingPolicy
 from ..run_state import RunState
 from .folder import write_replicated, write_sharded
-from .saved import FORMAT_VERSION, Tensors, to_dict
+from .saved import FORMAT_VERSION, STATISTICS_KEY, Tensors, to_dict
 
 ROLL_CALL_SECONDS = 10
 
@@ -33,7 +36,9 @@ class Saver:
         else:
             if trainer_step is None:  # Trainer saves on all ranks
                 self._call_the_roll()
-            state["written"] = sorted(set().union(*run.ranks.gather(state["written"])))
+            written, requests = zip(*run.ranks.gather((state["written"], state["request"])), strict=True)
+            state["written"] = sorted(set().union(*written))
+            state["request"] = min(filter(None, requests), key=lambda request: request["end"], default=None)
             write_sharded(folder, state, tensors, run.ranks)
         run.run_file.save(checkpoint_dir)
 
@@ -51,14 +56,19 @@ class Saver:
         """All state but the tensors, in JSON's types."""
         run = self._run
         run.rate.rates()  # takes in groups that were added since the last step
-        if run.meter.has_new_shapes():
-            run.follow_weights()
+        run.follow_shapes()
+        policy, ending = run.policy, None
+        if isinstance(run.policy, FinishingPolicy):
+            policy, ending = run.policy.paused, asdict(run.policy.ending)
         return {
             "format_version": FORMAT_VERSION,
             "config": asdict(run.config),
-            "plan": run.policy.plan(),
-            "policy": run.policy.state_dict(),
-            "scale": run.policy.scale(run.progress.steps),
+            "plan": policy.plan(),
+            "policy": policy.state_dict(),
+            "scale": policy.scale(run.progress.steps),
+            "ending": ending,
+            "request": run.request and asdict(run.request),
+            "has_batch_statistics": self._statistics() is not None,
             "rate": asdict(run.rate.state),
             **run.meter.state(),
             "parameters": {name: list(region.shape) for name, region in run.meter.regions.items()},
@@ -71,4 +81,8 @@ class Saver:
     def _tensors(self) -> Tensors:
         meter = self._run.meter
         blocks = {kind: part.coordinates.names() if part.vectors else [] for kind, part in meter.parts.items()}
-        return Tensors(meter.regions, blocks, meter.tensors())
+        statistics = {} if (values := self._statistics()) is None else {STATISTICS_KEY: values}
+        return Tensors(meter.regions, blocks, meter.tensors() | statistics)
+
+    def _statistics(self) -> Tensor | None:
+        return self._run.statistics.state() if self._run.meter.running_average.vectors else None

@@ -6,13 +6,13 @@ import os
 import sys
 
 from ..viewing.run import RunError, printable
-from . import plot, show
+from . import finish, plot, show
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="autodrop", description="See what AutoDrop did in a run.")
+    parser = argparse.ArgumentParser(prog="autodrop", description="See what AutoDrop did in a run, or end one.")
     commands = parser.add_subparsers(required=True, dest="command")
-    for name, command in {"plot": plot, "show": show}.items():
+    for name, command in {"plot": plot, "show": show, "finish": finish}.items():
         options = commands.add_parser(name, help=command.HELP)
         command.add_arguments(options)
         options.set_defaults(action=command.run)

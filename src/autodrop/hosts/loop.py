@@ -1,8 +1,10 @@
 """A plain PyTorch loop, which offers nothing. The other hosts add to it."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+from ..averaged_model import AveragedModel
 from ..rate.scheduler import bare_scheduler
 
 
@@ -31,8 +33,14 @@ class Host:
     def connect(self, save: Callable[[Any], None], load: Callable[[Any], None], release: Callable[[], None]) -> None:
         """Join the host's checkpoints, and its end. All are methods of the controller; the first two take a folder."""
 
+    def show_average(self, average: AveragedModel, load: Callable[[Path], None]) -> None:
+        """Have the host evaluate and keep the running average, if there is one. `load` takes that of a checkpoint."""
+
     def disconnect(self) -> None:
-        """Undo `connect`."""
+        """Undo `connect` and `show_average`."""
+
+    def end_run(self) -> None:
+        """A ramp that was asked for has ended."""
 
     def publish(self, values: dict[str, float], step: int) -> None:
         """Send values to the host's trackers."""

@@ -1,23 +1,35 @@
 """A Trainer, whose steps, logs and checkpoints the controller joins."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 from transformers import Trainer
 
+from ..averaged_model import AveragedModel
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
 from .interception import Interception, StandIn
+from .trainer_average import TrainerAverage
 from .trainer_log import TrainerLog
 
 
 class TrainerHost(AccelerateHost):
-    def __init__(self, trainer: Trainer, loop: FrameType, *, sets_the_rate: bool, save: Callable[[Path], None]) -> None:
+    def __init__(
+        self,
+        trainer: Trainer,
+        loop: FrameType,
+        *,
+        sets_the_rate: bool,
+        save: Callable[[Path], None],
+        catch_up: Callable[[], None],
+    ) -> None:
         """`loop` is the frame that trains, and `save` writes AutoDrop's state into a checkpoint."""
         super().__init__(trainer.accelerator)
-        self.trainer, self._sets_the_rate, self._save = trainer, sets_the_rate, save
+        self.trainer, self._sets_the_rate, self._save, self._catch_up = trainer, sets_the_rate, save, catch_up
+        self.has_ended = False  # on request
         self.resumes_from = internals.resumed_checkpoint(loop)
         self.output_dir = trainer.args.output_dir
         self.global_step = trainer.state.global_step
@@ -49,6 +61,13 @@ class TrainerHost(AccelerateHost):
         self._interceptions = [Interception(*stand_in) for stand_in in stand_ins]
         self._log.take_out()
 
+    def show_average(self, average: AveragedModel, load: Callable[[Path], None]) -> None:
+        self._average = TrainerAverage(self.trainer, average, load, self._catch_up)
+        self._interceptions += self._average.intercept(is_resumed=self.resumes_from is not None)
+
+    def end_run(self) -> None:
+        self.has_ended = True
+
     def disconnect(self) -> None:
         super().disconnect()
         for interception in self._interceptions:
@@ -62,9 +81,9 @@ class TrainerHost(AccelerateHost):
 
     def _save_model(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """`on_save` would be too late: after the upload is queued, and after older checkpoints are deleted."""
-        if (folder := internals.checkpoint_folder(self.trainer, args, kwargs)) is not None:
-            self._save(folder)
-        return method(*args, **kwargs)
+        if (folder := internals.checkpoint_folder(self.trainer, args, kwargs)) is None:
+            return method(*args, **kwargs)
+        return self._average.save_checkpoint_model(partial(self._save, folder), partial(method, *args, **kwargs))
 
     def _with_whole_log(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         with self._log.whole():
@@ -78,6 +97,8 @@ class TrainerHost(AccelerateHost):
     def _call_event(self, method: Callable[..., Any], event: str, *args: Any, **kwargs: Any) -> Any:
         outer, self._event = self._event, event
         try:
+            if event == "on_train_end":  # ahead of all callbacks, as some save the model there
+                self._releasing_on_error(self._average.end)
             return self._releasing_on_error(method, event, *args, **kwargs)
         finally:
             self._event = outer

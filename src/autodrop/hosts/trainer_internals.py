@@ -12,7 +12,10 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 
 _PLAIN_SCHEDULES = ("linear", "constant", "constant_with_warmup")
 RATE_GETTER = "_get_learning_rate"  # of the rate that Trainer logs
-STATE_WRITERS = ("_save_checkpoint", "save_state")  # of `trainer_state.json`
+CHECKPOINT_SAVER = "_save_checkpoint"
+STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
+EVALUATORS = ("_evaluate", "evaluate", "predict")
+BEST_MODEL_LOADER = "_load_best_model"
 
 
 def frames() -> Iterator[FrameType]:
@@ -60,6 +63,11 @@ def chosen_schedule(trainer: Trainer) -> str | None:
         return f"your {type(getattr(trainer.lr_scheduler, 'scheduler', trainer.lr_scheduler)).__name__}"
     kind = getattr(trainer.args.lr_scheduler_type, "value", trainer.args.lr_scheduler_type)
     return None if kind in _PLAIN_SCHEDULES else f"the {kind} schedule"
+
+
+def can_save_checkpoints(trainer: Trainer) -> bool:
+    """Trainer cannot save the optimizer of a model that was sharded as it loaded."""
+    return trainer.args.save_only_model or not getattr(trainer, "is_distributed_loading_by_transformers", False)
 
 
 def checkpoint_folder(trainer: Trainer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Path | None:

@@ -13,6 +13,7 @@ from ..weights import Ranks, Region, Shard, Weights
 from .average import Average
 from .coordinates import AllCoordinates, SampledCoordinates
 from .jumps import JumpTest
+from .running_average import RunningAverage
 from .scatter import Scatter
 from .sums import PartialSum, totals
 from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Trajectory
@@ -36,8 +37,8 @@ class Meter:
         return bool(self._trajectory.vectors)
 
     @property
-    def parts(self) -> dict[str, Trajectory | Average]:
-        return {"trajectory": self._trajectory, "average": self._average}
+    def parts(self) -> dict[str, Trajectory | Average | RunningAverage]:
+        return {"trajectory": self._trajectory, "average": self._average, "running": self.running_average}
 
     @property
     def has_overflowed(self) -> bool:
@@ -76,7 +77,12 @@ class Meter:
             self._trajectory.start()
 
     def forget(self) -> None:
-        self._average.vectors, self._trajectory.vectors = [], []
+        """All but the running average."""
+        self._trajectory.vectors = []
+        self.discard_average()
+
+    def forget_running_average(self) -> None:
+        self.running_average.vectors = []
 
     def take_in_step(self) -> None:
         if isinstance(self._trajectory, MeanTrajectory) and self.is_started:
@@ -92,7 +98,7 @@ class Meter:
         scatter = Scatter(2 * self._probe.span - 1 if with_scatter and self._probe.span else 0)
         # On a device without float64, autocast would take the dot products in half precision.
         with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
-            for part in self.parts.values():
+            for part in (self._trajectory, self._average):
                 part.vectors = part.coordinates.settle(part.vectors)
             self._trajectory.advance(Products(*products), written)
             scatter.add(self._trajectory.coordinates.blocks, self._trajectory.vectors)
@@ -108,15 +114,28 @@ class Meter:
 
     def add_to_average(self, weight: int) -> None:
         with self._ranks.holding_errors():
+            if weight == 1:
+                self.discard_average()
+                # The two averages share one place on the device. This one steers training, so it goes first.
+                self._average.vectors = self.running_average.lend_device_memory()
             self._average.add(weight)
 
     def discard_average(self) -> None:
-        self._average.vectors = []
+        spare, self._average.vectors = self._average.vectors, []
+        self.running_average.take_device_memory(spare)
 
     def jump_to_average(self) -> None:
-        self._weights.write(self._move_average_into_masters)
+        self._jump_to(self._average)
         with self._ranks.holding_errors():
+            self.discard_average()
             self._trajectory.after_jump()
+
+    def add_to_running_average(self, step: int) -> None:
+        with self._ranks.holding_errors():
+            self.running_average.add(step, may_use_device=not self._average.vectors)
+
+    def jump_to_running_average(self) -> None:
+        self._jump_to(self.running_average)
 
     def state(self) -> dict[str, Any]:
         """All but the tensors."""
@@ -125,11 +144,13 @@ class Meter:
             "last_square": self._trajectory.last_square,
             "steps_in_mean": self._trajectory.steps_in_mean,
             "jump_test": asdict(self._jump_test),
+            "running_steps": [self.running_average.after_step, self.running_average.last_step],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._trajectory.last_square, self._trajectory.steps_in_mean = state["last_square"], state["steps_in_mean"]
         self._jump_test = JumpTest(**state["jump_test"])
+        self.running_average.after_step, self.running_average.last_step = state["running_steps"]
 
     def tensors(self) -> dict[str, Tensor]:
         """All vectors, keyed `<kind>.<vector>/<block>`."""
@@ -162,13 +183,16 @@ class Meter:
         self.is_replicated = all(shard.replicas == self._ranks.count for shard in shards)
         everything = AllCoordinates(shards, offload=self._offload)
         self._device = everything.blocks[0].home if everything.blocks else torch.device("cpu")
-        self._average = Average(everything)
+        self._average, self.running_average = Average(everything), RunningAverage(everything)
         self._trajectory: Trajectory
         if self._probe.span is not None:
             self._trajectory = SampledTrajectory(SampledCoordinates(shards, offload=self._offload), self._probe.span)
         else:
             self._trajectory = MeanTrajectory(everything) if self._probe.takes_means else FullTrajectory(everything)
 
-    def _move_average_into_masters(self) -> None:
-        with self._ranks.holding_errors():
-            self._average.move_into_masters()
+    def _jump_to(self, average: Average | RunningAverage) -> None:
+        def change_masters() -> None:
+            with self._ranks.holding_errors():
+                average.coordinates.write(average.vectors[0])
+
+        self._weights.write(change_masters)

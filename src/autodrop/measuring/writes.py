@@ -41,6 +41,11 @@ class OutsideWrites:
         self._look()
         self._ids, self._names = set(), set()
 
+    def overlook(self) -> None:
+        """Whatever was written since the last look has been undone."""
+        if self._stamps is not None:
+            self._stamps = self._weights.stamps()
+
     def _look(self) -> None:
         before = self._stamps
         if before is None:

@@ -49,7 +49,7 @@ class AutoPolicy(Policy):
     @property
     def interval(self) -> int:
         if self.state.climb.phase == APPROACH:
-            return self._climber.approach_interval
+            return self._climber.approach_interval(self.state.climb)
         # A lower rate needs longer to settle. Spans that stayed short would see only noise, and drop again and again.
         return round(self.settings.interval / self.state.level) if self._stretches else self.settings.interval
 
@@ -109,6 +109,8 @@ class AutoPolicy(Policy):
         if saved["ramp_start"] is not None and self._total is None:  # the ramp has lost its end
             self.inherit(saved, scale)
         else:
+            if not scale and (self._total or 0) > (plan["total_steps"] or 0):  # the run goes on after its ramp
+                saved = {**saved, "ramp_start": None}
             climb = Climb() if self._observes else Climb(**saved["climb"])
             super().load_state_dict({**saved, "climb": replace(climb, shares=list(climb.shares))}, plan, scale)
 

@@ -146,6 +146,11 @@ class Policy(ABC):
         return None
 
     @property
+    def requested_end(self) -> int | None:
+        """The last step of a run that was asked to end."""
+        return None
+
+    @property
     def is_climbing(self) -> bool:
         return False
 
@@ -172,6 +177,10 @@ class Policy(ABC):
     def scale(self, step: int) -> float:
         """What multiplies the user's rate once `step` steps are done, before the floor."""
         return self.state.level
+
+    def floor(self, step: int) -> float:
+        """For the group with the largest rate."""
+        return self.settings.min_lr
 
     def averages_at(self, step: int) -> bool:
         """Whether the weights at `step` are due to enter an average, whatever the angle."""

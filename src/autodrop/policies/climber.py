@@ -11,6 +11,8 @@ from .noise import noise_share
 SHORTEST_RUN = 100
 # Given longer spans, weight decay makes a well-tuned run bounce too.
 LONGEST_APPROACH_INTERVAL = 20
+# With no known length, the run may be short, and the time on a low rung is all but lost. One for each low rung.
+OPEN_ENDED_RUNG_INTERVALS = {FIRST_LEVEL: 3, FIRST_LEVEL * RUNG: 6}
 # Later on, data that comes round again looks like travel.
 LATEST_RISE_PERCENT = 50
 
@@ -21,7 +23,7 @@ class Climber:
         self._may_climb = not config.observe and (run.total_steps or SHORTEST_RUN) >= SHORTEST_RUN
         self._approaches, self._keeps_schedule = config.early_drop, config.keep_schedule
         self._hold_interval = hold_interval
-        self.approach_interval = min(usual_interval, LONGEST_APPROACH_INTERVAL)
+        self._usual_approach_interval = min(usual_interval, LONGEST_APPROACH_INTERVAL)
 
     def start(self, *, may_warm_up: bool) -> Climb:
         if not self._may_climb or not (self._approaches or self._max_lr):
@@ -29,6 +31,10 @@ class Climber:
         # A warm-up or a kept schedule is the user's own way up, and leaves only the top rung to judge.
         level = FIRST_LEVEL if self._approaches and not (may_warm_up or self._keeps_schedule) else 1.0
         return Climb(APPROACH if self._approaches else EXPLORE, level, level, reached_at=UNJUDGED_STEPS)
+
+    def approach_interval(self, climb: Climb) -> int:
+        intervals = OPEN_ENDED_RUNG_INTERVALS if self._total is None else {}
+        return intervals.get(climb.level, self._usual_approach_interval)
 
     def ceiling(self, user: UserRate) -> float:
         if self._max_lr is None or not 0 < user.rate < self._max_lr:
@@ -40,7 +46,7 @@ class Climber:
         """Measuring that restarts again and again must not keep the rate low."""
         if climb.phase != APPROACH:
             return False
-        is_overdue = step > climb.first_snapshot(user.warmup_steps) + 3 * self._span * self.approach_interval
+        is_overdue = step > climb.first_snapshot(user.warmup_steps) + 3 * self._span * self.approach_interval(climb)
         return is_overdue or (climb.level < 1 and self._is_late(step)) or not self._approaches
 
     def judge(self, climb: Climb, user: UserRate, step: int, measurement: Measurement, measured: int) -> Decision:
@@ -87,7 +93,7 @@ class Climber:
         reason = f"the weights {how}, with a noise share of {sighting.share:.2f}"
         if climb.level < 1:
             return self._rise(climb, step, climb.level * RUNG, reason)
-        restarts = self.approach_interval != self._hold_interval
+        restarts = self.approach_interval(climb) != self._hold_interval
         if self.ceiling(user) == 1:
             climb.phase = SETTLED
             return Decision("settled", reason, restarts=restarts, settles=True)
@@ -124,7 +130,7 @@ class Climber:
         return Decision("settled", reason, restarts=restarts, settles=True)
 
     def _interval(self, climb: Climb) -> int:
-        return self.approach_interval if climb.phase == APPROACH else self._hold_interval
+        return self.approach_interval(climb) if climb.phase == APPROACH else self._hold_interval
 
     def _is_late(self, step: int) -> bool:
         return self._total is not None and 100 * step > LATEST_RISE_PERCENT * self._total

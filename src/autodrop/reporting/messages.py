@@ -36,8 +36,8 @@ def warn_of_idle_settings(
     if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
         log.warning(
             f"this run is planned for {total_steps} steps, so it is measured only every {policy.settings.interval}, "
-            "and its rate may not come down before the end. If max_steps or total_steps is only a cap, give the "
-            "length that you expect, or set `interval`."
+            "and its rate may not come down before the end. If max_steps or total_steps is only a cap, set "
+            "open_ended=True."
         )
     if config.observe or progress.drops:
         return
@@ -109,7 +109,8 @@ def explain(
         log.info(f"step {step}: {decision.reason}. Averaging up to {window} before the rate comes down.")
         return
     if decision.starts_ramp:
-        change = f"the rate drops from {rate_before:.3g} on a ramp to {policy.settings.min_lr:.3g} at the last step"
+        floor = policy.floor(policy.requested_end or step)
+        change = f"the rate drops from {rate_before:.3g} on a ramp to {floor:.3g} at the last step"
     elif rate_after < rate_before:
         change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
     else:
@@ -131,6 +132,10 @@ def _tell_of_the_settled_rate(log: Log, decision: Decision, policy: Policy, step
         log.info(line)
 
 
+def announce_the_end(log: Log, policy: Policy, step: int, reason: str) -> None:
+    log.info(f"step {step}: the rate ramps down, and the run ends at step {policy.requested_end}, because {reason}.")
+
+
 def give_advice(log: Log, policy: Policy) -> None:
     if (advice := policy.advice()) is not None:
         log.warning_once("advice", f"{advice.text}.")
@@ -149,7 +154,14 @@ def warn_at_the_end(log: Log, config: AutoDropConfig, policy: Policy, progress: 
         warn_if_no_drop(log, config, progress)
         give_advice(log, policy)
         if progress.steps > total and policy.ramp_start is not None and not config.observe:
-            log.warning_once("overrun", f"training goes on past total_steps={total}, where the ramp ended.")
+            if policy.requested_end is None:
+                log.warning_once("overrun", f"training goes on past total_steps={total}, where the ramp ended.")
+            else:
+                log.warning_once(
+                    "overrun",
+                    f"training goes on past step {total}, where the ramp ended on request. "
+                    "Leave your loop when `controller.is_finished`.",
+                )
 
 
 def tracker_values(progress: Progress, decision: Decision) -> dict[str, float]:

@@ -10,7 +10,7 @@ class Record(TypedDict):
     step: int
     angle: float | None  # in degrees
     lr: float  # of the group with the largest rate, for the next step
-    event: str | None  # "climb", "settled", "saturated", "deadline" or "drop"
+    event: str | None  # "climb", "settled", "saturated", "deadline", "finish" or "drop"
     reason: str | None
 
 

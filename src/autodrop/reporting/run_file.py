@@ -46,7 +46,7 @@ class RunFile:
         """Begin anew, at the step where `progress` stands."""
         self._let_go()
         self._written: tuple[int, int] | None = None  # the entries and steps in the file
-        self._progress, self._policy = progress, policy
+        self._progress, self.policy = progress, policy
         self._rates: list[tuple[int, float]] = []
         self._near_misses: list[dict[str, Any]] = []
         self._values: list[dict[str, Any]] = []
@@ -66,7 +66,7 @@ class RunFile:
 
     def note_measurement(self) -> None:
         """Keep the smallest gap between each decision and the next."""
-        record, gap, misses = self._progress.history[-1], self._policy.gap(), self._near_misses
+        record, gap, misses = self._progress.history[-1], self.policy.gap(), self._near_misses
         if record["event"]:
             self._last_event_step = record["step"]
         elif gap is not None and gap.degrees is not None:
@@ -94,7 +94,7 @@ class RunFile:
             return
         _keepers[self._path] = self
         has_news = self._written is None or self._written[0] != self._entries()
-        if self._progress.steps == self._total_steps or (has_news and time.monotonic() >= self._next_write):
+        if self._progress.steps == self._last_step() or (has_news and time.monotonic() >= self._next_write):
             self.flush()
 
     def flush(self) -> None:
@@ -139,6 +139,9 @@ class RunFile:
         if self._path is not None and _keepers.get(self._path) is self:
             del _keepers[self._path]
 
+    def _last_step(self) -> int | None:
+        return self.policy.requested_end or self._total_steps
+
     def _logged(self) -> list[dict[str, Any]]:
         return self._values if self._trainer_log is None else self._trainer_log
 
@@ -146,14 +149,14 @@ class RunFile:
         return len(self._progress.history) + len(self._logged())
 
     def _write(self, path: Path) -> None:
-        gap, advice = self._policy.gap(), self._policy.advice()
+        gap, advice = self.policy.gap(), self.policy.advice()
         content = {
             VERSION_KEY: VERSION,
             "config": asdict(self._config),
-            "plan": self._policy.plan(),
+            "plan": self.policy.plan(),
             "steps": self._progress.steps,
-            "total_steps": self._total_steps,
-            "ramp_start": self._policy.ramp_start,
+            "total_steps": self._last_step(),
+            "ramp_start": self.policy.ramp_start,
             "history": self._progress.history,
             "rates": self._rates,
             "near_misses": self._near_misses,

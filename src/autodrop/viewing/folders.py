@@ -109,7 +109,7 @@ def _join(logged: Run, details: Run) -> Run:
     is_level = len(details.history) == len(history) >= len(logged.history)
     return replace(
         logged,
-        total_steps=logged.total_steps or details.total_steps,
+        total_steps=(details.total_steps if is_level else None) or logged.total_steps or details.total_steps,
         curves={**details.curves, **logged.curves} if is_level else logged.curves,
         history=history + logged.history[len(history) :],
         settings=details.settings,

@@ -80,10 +80,13 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> Run:
         known = {1: 0.0} if warmup_steps else {}
     else:
         known = {1: 0.0, warmup_steps + 1: peak}
-    if not (settings["keep_schedule"] or settings["observe"]) and steps >= warmup_steps:
+    ending = content.get("ending")
+    if not (settings["keep_schedule"] or settings["observe"] or ending) and steps >= warmup_steps:
         known[steps + 1] = max(peak * content["scale"], min(peak, settings["min_lr"]))
     curves = {"known_rate": Curve(list(known), list(known.values()))}
     total_steps, ramp_start = _optional_count(content["plan"].get("total_steps")), content["policy"].get("ramp_start")
+    if ending:
+        total_steps, ramp_start = int(ending["end"]), ending["dropped_at"]
     return Run(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-WINDOW_EVENTS = ("saturated", "deadline", "averaging")
+WINDOW_EVENTS = ("saturated", "deadline", "finish", "averaging")
 
 
 class RunError(ValueError):

@@ -99,7 +99,7 @@ def _explain(decision: dict[str, Any], summary: dict[str, Any]) -> str:
     if decision["event"] != "drop" or None in (decision["lr_before"], decision["lr"]):
         return str(text)
     if decision["step"] == summary["ramp_start"]:
-        floor = summary["settings"].get("min_lr") or 0
+        floor = (summary["settings"].get("policy") != "paper" and summary["settings"].get("min_lr")) or 0
         return f"{text}; rate {decision['lr_before']:.4g} on a ramp to {floor:.4g} at the last step"
     return f"{text}; rate {decision['lr_before']:.4g} to {decision['lr']:.4g} at the next step"
 

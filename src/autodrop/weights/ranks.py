@@ -5,7 +5,7 @@ import time
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -25,6 +25,19 @@ class Ranks:
         self._device = torch.device("cpu") if self.count == 1 else _collective_device(group, model_devices)
         self.held_error: Exception | None = None
         self.run_id = self.gather(uuid.uuid4().hex)[0]
+
+    @property
+    def store(self) -> Any:
+        """The key-value store that the ranks share, if there are several."""
+        return None if self._group is None or self.count == 1 else self._group.get_group_store()
+
+    def broadcast(self, values: Tensor) -> Tensor:
+        """The main rank's `values`."""
+        if self.count == 1:
+            return values
+        message = values.to(self._device)
+        dist.broadcast(message, group=self._group, group_src=0)
+        return message.to(values.device)
 
     def gather(self, value: T) -> list[T]:
         """`all_gather_object` would use the current device, which is GPU 0 on every rank that never set its own."""
@@ -49,9 +62,9 @@ class Ranks:
 
     def all_arrive(self, seconds: float) -> bool:
         """False on the main rank if the others do not call this in time. Unlike a collective, it can be given up."""
-        if self._group is None:
+        if self.count == 1:
             return True
-        store, key, deadline = self._group.get_group_store(), f"autodrop/{self.run_id}", time.monotonic() + seconds
+        store, key, deadline = self.store, f"autodrop/{self.run_id}", time.monotonic() + seconds
         store.add(key, 1)
         while self.index == 0 and store.add(key, 0) < self.count:
             if time.monotonic() > deadline:

@@ -1,0 +1,106 @@
+"""BatchNorm statistics that suit the running average, without any data."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..weights import Ranks
+
+_COUNT_MODULUS = 2**20  # keeps a count of batches exact in fp32
+
+
+class BatchStatistics:
+    """Averages the statistics of the batches themselves: a layer's running ones lag behind its weights."""
+
+    def __init__(self, model: nn.Module, ranks: Ranks) -> None:
+        self._model, self._ranks = model, ranks
+        self.forget()
+
+    def forget(self) -> None:
+        self._layers: list[Any] = []
+        self._mean: Tensor | None = None
+        self._last_reading: Tensor | None = None
+
+    def add(self, share: float) -> None:
+        """All ranks call this together, and take the main one's statistics, as a saved model does."""
+        if share == 1:
+            self.forget()
+            self._find_layers()
+        if not self._layers:
+            return
+        reading = self._ranks.broadcast(self._read())
+        if self._mean is None or self._last_reading is None:
+            self._mean = reading[: -len(self._layers)].clone()
+        else:
+            recent = self._of_recent_batches(self._last_reading.to(reading.device), reading)
+            self._mean = self._mean.to(reading.device).lerp(recent, share)
+        self._last_reading = reading
+
+    def write(self) -> None:
+        if self._mean is None:
+            return
+        buffers = self._buffers()
+        for buffer, mean in zip(buffers, self._mean.split([buffer.numel() for buffer in buffers]), strict=True):
+            buffer.data.copy_(mean.view(buffer.shape))
+        for layer in self._layers:
+            layer.running_var.data.clamp_(min=0)
+
+    @contextmanager
+    def restoring(self) -> Iterator[None]:
+        """Undoes `write`, and what batches in training mode have done since."""
+        held = [(layer, name, value.clone()) for layer in self._layers for name, value in _own_buffers(layer)]
+        try:
+            yield
+        finally:
+            for layer, name, value in held:
+                getattr(layer, name).data.copy_(value)
+
+    def state(self) -> Tensor | None:
+        if self._mean is None or self._last_reading is None:
+            return None
+        return torch.cat([self._mean, self._last_reading])
+
+    def restore(self, state: Tensor | None) -> None:
+        """The state of other layers than the model's is passed over."""
+        self.forget()
+        self._find_layers()
+        size = sum(buffer.numel() for buffer in self._buffers())
+        if state is not None and len(state) == 2 * size + len(self._layers):
+            self._mean, self._last_reading = state[:size].clone(), state[size:].clone()
+
+    def _find_layers(self) -> None:
+        self._layers = [
+            module
+            for module in self._model.modules()
+            if {"running_mean", "running_var"} <= dict(_own_buffers(module)).keys() and not module.running_var.is_meta
+        ]
+
+    def _buffers(self) -> list[Tensor]:
+        return [buffer for layer in self._layers for buffer in (layer.running_mean, layer.running_var)]
+
+    def _read(self) -> Tensor:
+        """All statistics, and then each layer's count of batches."""
+        buffers = self._buffers()
+        tracked = [getattr(layer, "num_batches_tracked", None) for layer in self._layers]
+        counts = [buffers[0].new_zeros(1) if count is None else count % _COUNT_MODULUS for count in tracked]
+        return torch.cat([part.detach().reshape(-1).to(buffers[0].device, torch.float32) for part in buffers + counts])
+
+    def _of_recent_batches(self, before: Tensor, now: Tensor) -> Tensor:
+        """After k batches, a running statistic is (1 - momentum) ** k of its old value, and the rest is theirs."""
+        count = len(self._layers)
+        batches = (now[-count:] - before[-count:]) % _COUNT_MODULUS
+        shares = []
+        for layer, seen in zip(self._layers, batches, strict=True):
+            # In half precision, the division below would mostly enlarge the rounding.
+            momentum = layer.running_var.element_size() >= 4 and getattr(layer, "momentum", None)
+            old_share = (1 - momentum) ** seen * (seen > 0) if momentum else seen * 0
+            shares.append(old_share.expand(2 * layer.running_var.numel()))
+        old = torch.cat(shares)
+        return now[:-count] + (now[:-count] - before[:-count]) * (old / (1 - old))
+
+
+def _own_buffers(module: nn.Module) -> Iterator[tuple[str, Tensor]]:
+    return module.named_buffers(recurse=False)

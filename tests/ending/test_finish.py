@@ -1,0 +1,200 @@
+"""`finish()`, `is_finished` and `open_ended` in a plain loop."""
+
+import numpy as np
+import pytest
+import reference
+import torch
+from helpers import NO_DROP, QUICK_PAPER, Loop, Puppet, events, flat
+
+from autodrop import summarize
+
+RUNS = {
+    "open-ended": {},
+    "planned": {"total_steps": 1000},
+    "capped": {"total_steps": 10**9, "open_ended": True},
+    "paper": QUICK_PAPER,
+    "smoothed": {"policy": "smoothed", "interval": 2},
+}
+
+
+def run_to_the_end(loop):
+    while not loop.controller.is_finished:
+        assert loop.run(1).step < 2000
+    return loop
+
+
+def resumed(loop, **options):
+    other = Loop(**options)
+    other.controller.load_state_dict(loop.controller.state_dict())
+    other.model.load_state_dict(loop.model.state_dict())
+    other.optimizer.load_state_dict(loop.optimizer.state_dict())
+    for state in other.optimizer.state.values():
+        state["momentum_buffer"] = state["momentum_buffer"].clone()
+    other.step = loop.step
+    return other
+
+
+@pytest.mark.parametrize(("steps", "length"), [(None, 20), (1, 1), (2, 2), (7, 7), (90, 90)])
+@pytest.mark.parametrize("run", RUNS)
+def test_the_rate_ramps_to_zero_over_that_many_steps(run, steps, length, warned):
+    loop = Loop(**RUNS[run]).run(200)
+    (rate,), before = loop.controller.get_last_lr(), warned()
+    loop.controller.finish(steps)
+    assert run_to_the_end(loop).step == 200 + length
+    assert loop.rates[200:] == pytest.approx([rate * left / length for left in range(length, 0, -1)])
+    assert loop.controller.get_last_lr() == [0]
+    assert events(loop.controller.history)[-1] > 200
+    loop.controller.close()
+    assert warned() == before
+
+
+def test_the_first_steps_of_the_ramp_are_averaged():
+    points = np.random.default_rng(0).normal(size=(141, 6)).astype(np.float32)
+    puppet, weights = Puppet(points[0], **NO_DROP), {}
+    for step in range(1, 141):
+        weights[step] = puppet.move_to(points[step])
+        if step == 100:
+            puppet.controller.finish(40)
+    np.testing.assert_allclose(weights.pop(109), reference.weighted_mean(points[103:110:2]), atol=1e-6)
+    assert all(np.array_equal(values, points[step]) for step, values in weights.items())
+    assert (events(puppet.controller.history, "finish"), events(puppet.controller.history)) == ([101], [109])
+
+
+def test_weights_that_are_not_finite_stay_out_of_the_average():
+    puppet = Puppet([0.0, 0.0], **NO_DROP)
+    puppet.controller.finish(20)
+    weights = [puppet.move_to([np.nan if step == 3 else step, 0]) for step in range(1, 6)]
+    np.testing.assert_allclose(weights[-1], reference.weighted_mean([[2, 0], [4, 0], [5, 0]]), atol=1e-6)
+
+
+def test_it_may_be_called_between_the_optimizers_step_and_the_controllers():
+    loop = Loop().run(49)
+    hook = loop.optimizer.register_step_post_hook(lambda *_: loop.controller.finish(10))
+    loop.run(1), hook.remove()
+    assert run_to_the_end(loop).step == 60
+
+
+def test_a_later_request_can_bring_the_end_closer_and_never_puts_it_off():
+    loop = Loop(**NO_DROP).run(10)
+    loop.controller.finish(100)
+    loop.run(3).controller.finish(500)
+    loop.run(1).controller.finish(4)
+    assert run_to_the_end(loop).step == 18
+    assert np.all(np.diff(loop.rates[10:]) < 0)
+    assert (events(loop.controller.history), loop.controller.get_last_lr()) == ([18], [0])
+
+
+@pytest.mark.parametrize("open_ended", [False, True])
+def test_the_ramp_ends_by_the_last_step_of_the_run(open_ended):
+    loop = Loop(total_steps=50, open_ended=open_ended).run(30)
+    loop.controller.finish(1000)
+    assert (run_to_the_end(loop).step, loop.controller.get_last_lr()) == (50, [0])
+
+
+def test_a_ramp_that_is_under_way_gets_steeper_without_a_jump():
+    loop = Loop(total_steps=90).run(80)
+    (rate,) = loop.controller.get_last_lr()
+    loop.controller.finish(4)
+    assert run_to_the_end(loop).rates[80:] == pytest.approx([rate, rate * 0.75, rate * 0.5, rate * 0.25])
+
+
+def test_a_floor_that_the_user_set_holds():
+    loop = Loop(min_lr=0.02, early_drop=False).run(20)
+    loop.controller.finish(10)
+    assert min(run_to_the_end(loop).rates) == pytest.approx(0.02)
+
+
+@pytest.mark.parametrize("options", [{}, QUICK_PAPER])
+def test_a_run_of_known_length_is_finished_at_its_last_step(options):
+    assert run_to_the_end(Loop(total_steps=30, **options)).step == 30
+
+
+def test_a_loop_that_does_not_stop_is_warned(warned):
+    loop = Loop().run(10)
+    loop.controller.finish(3)
+    assert loop.run(5).rates[-2:] == [0, 0]
+    assert "controller.is_finished" in warned()
+
+
+@pytest.mark.parametrize("steps", [0, -1, 2.5, "soon", True])
+def test_a_bad_length_is_refused(steps):
+    with pytest.raises(ValueError, match="steps="):
+        Loop().controller.finish(steps)
+
+
+def test_an_observer_and_a_closed_controller_cannot_finish():
+    with pytest.raises(ValueError, match="observe=True"):
+        Loop(observe=True).controller.finish()
+    controller = Loop().controller
+    controller.close()
+    with pytest.raises(RuntimeError, match="closed"):
+        controller.finish()
+
+
+@pytest.mark.parametrize("steps_into_the_ramp", [0, 1, 3, 15])
+@pytest.mark.parametrize("run", ["open-ended", "planned", "paper"])
+def test_a_resume_completes_the_ramp(run, steps_into_the_ramp, warned):
+    whole = Loop(**RUNS[run]).run(60)
+    whole.controller.finish(20)
+    other = resumed(whole.run(steps_into_the_ramp), **RUNS[run])
+    assert run_to_the_end(other).controller.history == run_to_the_end(whole).controller.history
+    assert np.array_equal(flat(other.model), flat(whole.model))
+    assert "cannot be continued" not in warned()
+
+
+@pytest.mark.parametrize(("total_steps", "end"), [(5000, 80), (70, 70)])
+def test_a_resume_with_another_length_completes_the_ramp_too(total_steps, end):
+    loop = Loop(total_steps=1000).run(60)
+    loop.controller.finish(20)
+    other = run_to_the_end(resumed(loop.run(2), total_steps=total_steps))
+    assert (other.step, other.controller.get_last_lr()) == (end, [0])
+
+
+@pytest.mark.parametrize("finish_at", [None, 40, 85])
+def test_a_longer_run_returns_to_the_held_rate_and_ramps_again(finish_at):
+    options = {"early_drop": False, "threshold": 0, "interval": 2}
+    loop = Loop(total_steps=100, **options)
+    if finish_at:
+        loop.run(finish_at).controller.finish(5)
+    longer = run_to_the_end(resumed(run_to_the_end(loop), total_steps=400, **options))
+    assert longer.step == 400
+    assert longer.rates[:50] == pytest.approx([0.1] * 50)
+    assert loop.step + 50 < events(longer.controller.history)[-1] <= 320
+    assert longer.controller.get_last_lr() == [0]
+
+
+def test_a_finished_open_ended_run_goes_on_whatever_was_asked_at_its_end(warned):
+    loop = Loop(early_drop=False).run(30)
+    while not loop.controller.is_finished:
+        loop.run(1).controller.finish(5)
+    other = resumed(loop, early_drop=False).run(50)
+    assert (other.controller.is_finished, other.rates, warned()) == (False, [0.1] * 50, "")
+
+
+def test_a_cap_changes_nothing_but_the_end(warned):
+    capped = Loop(total_steps=10**9, open_ended=True).run(150)
+    assert capped.controller.history == Loop().run(150).controller.history != []
+    assert warned() == ""
+    Loop(total_steps=10**9)
+    assert "open_ended=True" in warned()
+
+
+def test_the_record_shows_the_request_and_the_new_end(tmp_path):
+    loop = Loop(output_dir=tmp_path, **NO_DROP).run(100)
+    loop.controller.finish(20)
+    run_to_the_end(loop).controller.save_state(tmp_path / "saved")
+    for source in (tmp_path, tmp_path / "saved/autodrop"):
+        summary = summarize(source)
+        assert [(d["step"], d["event"]) for d in summary["decisions"]] == [(101, "finish"), (105, "drop")]
+        assert (summary["steps"], summary["total_steps"], summary["ramp_start"]) == (120, 120, 105)
+        assert summary["rates"] == pytest.approx(loop.rates)
+
+
+def test_groups_keep_their_ratio_under_a_kept_schedule():
+    loop = Loop(**NO_DROP)
+    loop.optimizer.add_param_group({"params": [torch.zeros(1, requires_grad=True)], "lr": 0.01})
+    scheduler = torch.optim.lr_scheduler.ExponentialLR(loop.optimizer, 0.9)
+    loop = Loop(loop.model, loop.optimizer, scheduler=scheduler, keep_schedule=True, **NO_DROP).run(4)
+    loop.controller.finish(4)
+    expected = [[rate * 0.9**step * (8 - step) / 4 for rate in (0.1, 0.01)] for step in range(4, 8)]
+    np.testing.assert_allclose(run_to_the_end(loop).used_rates[4:], expected)
