@@ -48,6 +48,12 @@ class Results:
             self._write()
         return len(everything) - len(self._known)
 
+    def keep_only(self, runs: list[Run]) -> None:
+        with self.lock("file"):
+            everything = self._read()
+            self._known = {name: everything[name] for name in (key(run.describe()) for run in runs)}
+            self._write()
+
     def lock(self, name: str) -> BaseFileLock:
         """Shared by this machine's workers on this file. The system frees it if its holder dies."""
         unique = hashlib.sha256(f"{self._path.resolve()} {name}".encode()).hexdigest()[:20]

@@ -8,20 +8,19 @@ from itertools import count
 from threading import Barrier
 
 import pytest
-import torch
 
 pytest.importorskip("prodigyopt")
 
+from toy_task import TOY
+
 from benchmarks.regret import confirm, runs, worker
 from benchmarks.regret.__main__ import main
-from benchmarks.regret.data import Rows
 from benchmarks.regret.digest import digest, package_digest
 from benchmarks.regret.methods import METHODS
 from benchmarks.regret.plan import make_plan, missing_runs
 from benchmarks.regret.results import Results
 from benchmarks.regret.runs import Run, execute
-from benchmarks.regret.scratch import LinearProbe
-from benchmarks.regret.tasks import TASKS, Task
+from benchmarks.regret.tasks import TASKS
 
 SOURCE = """
 from functools import cache
@@ -35,34 +34,6 @@ class Model:
         return helper(x)
 """
 _names = count()
-
-
-class Blobs(Rows):
-    def __init__(self, folder):
-        generator = torch.Generator().manual_seed(7)
-        centres, labels = 0.3 * torch.randn(10, 256, generator=generator), torch.arange(256) % 10
-        self.splits = {
-            split: (centres[labels] + torch.randn(256, 256, generator=generator), labels)
-            for split in ("train", "validation", "test")
-        }
-
-
-TOY = Task(title="Toy", data=Blobs, model=LinearProbe, steps=60, batch_size=8, first_guess=1e-3, seeds=2)
-
-
-@pytest.fixture
-def set_tasks(monkeypatch):
-    original = dict(TASKS)
-
-    def set_tasks(**tasks):
-        TASKS.clear()
-        TASKS.update(tasks)
-        runs.task_code.cache_clear()
-
-    monkeypatch.setattr("benchmarks.regret.__main__.prepare_process", lambda: None)
-    set_tasks(toy=TOY)
-    yield set_tasks
-    set_tasks(**original)
 
 
 @pytest.fixture

@@ -45,9 +45,8 @@ class Finisher:
                 for request in self._agreed_requests():
                     self._take(request)
         if (end := self._run.policy.requested_end) is not None and self._run.progress.steps <= end:
-            self._run.progress.due = min(
-                self._run.progress.due, end
-            )  # a ramp that was cut short has an average to load
+            # A ramp that was cut short has an average to load.
+            self._run.progress.due = min(self._run.progress.due, end)
         if self._run.is_finished:
             self._run.request = None  # saved with the last checkpoint, it would end the run that goes on from there
             self.close()

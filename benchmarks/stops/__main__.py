@@ -1,0 +1,61 @@
+"""Measures what a stop costs: the loss of an open-ended run over that of linear decay planned for the same length."""
+
+import argparse
+import math
+from functools import partial
+from pathlib import Path
+
+from ..regret.results import Results
+from ..regret.runs import prepare_process
+from ..regret.tasks import TASKS
+from ..regret.worker import work
+from . import tables
+from .plan import METHODS, Plan, execute
+
+COMMANDS = {
+    "run": "make the missing runs, on one thread; start it twice to use two cores",
+    "table": "print the ratios on validation loss",
+    "publish": "write the ratios on test loss to results.md, and delete the results that other code made",
+}
+
+
+def parse_arguments(words: list[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.stops", description=__doc__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, description in COMMANDS.items():
+        add = commands.add_parser(name, help=description, description=description).add_argument
+        add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
+        add("--rates", type=Path, default=Path(__file__).parents[1] / "regret", help="folder of the regret benchmark")
+        if name != "publish":
+            add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+            add("--seeds", type=int, choices=(1, 2), help="only the first seeds, for a preview")
+        if name == "run":
+            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+            add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
+            add("--minutes", type=float, default=math.inf, help="start no run after this long")
+    parser.set_defaults(tasks=list(TASKS), seeds=None)
+    arguments = parser.parse_args(words)
+    if getattr(arguments, "data", None) and not arguments.data.is_dir():
+        parser.error(f"--data: there is no folder {arguments.data}")
+    return arguments
+
+
+def main(words: list[str] | None = None) -> None:
+    arguments = parse_arguments(words)
+    results = Results(arguments.output / "results.jsonl")
+    plan = Plan(results, Results(arguments.rates / "results.jsonl"), arguments.tasks, arguments.seeds)
+    if arguments.command == "run":
+        prepare_process()
+        arguments.output.mkdir(parents=True, exist_ok=True)
+        work(results, partial(plan.missing, arguments.methods), arguments.data, 60 * arguments.minutes, execute)
+    elif missing := plan.missing(list(METHODS)):
+        raise SystemExit(f"{len(missing)} runs are missing, first {missing[0]}.")
+    elif arguments.command == "table":
+        print(tables.document(plan, "validation"))
+    else:
+        (arguments.output / "results.md").write_text(tables.document(plan, "test"), encoding="utf-8")
+        results.keep_only(plan.runs(list(METHODS)))
+
+
+if __name__ == "__main__":
+    main()

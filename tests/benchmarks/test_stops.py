@@ -1,0 +1,59 @@
+import json
+from dataclasses import replace
+from functools import partial
+
+import pytest
+
+pytest.importorskip("prodigyopt")
+
+from toy_task import TOY
+
+from autodrop import AutoDropController
+from benchmarks.regret.__main__ import main as regret
+from benchmarks.regret.training import Training
+from benchmarks.stops import methods, plan
+from benchmarks.stops.__main__ import main
+
+start = partial(Training, replace(TOY, steps=220), 0.01, 0, None)
+
+
+def test_a_stop_scores_what_a_run_that_ends_there_would():
+    """The detours through each earlier ramp must leave no trace."""
+    scores = methods.open_ended(start, finishes=True)
+    training = start()
+    optimizer = training.usual_optimizer()
+    controller = AutoDropController(training.model, optimizer, keep_average=True)
+    steps = 0
+    while not controller.is_finished:
+        training.step(optimizer)
+        controller.step()
+        if (steps := steps + 1) == 200:
+            controller.finish()
+    assert steps == 220
+    assert scores["finish"][-1] == methods.score(training)
+    assert scores["average"] == methods.open_ended(start, finishes=False)["average"]
+
+
+def test_schedule_free_goes_on_from_a_stop_as_if_there_were_none(monkeypatch):
+    scores = methods.schedule_free(start, 0.1, 0.9)["average"]
+    monkeypatch.setattr(methods, "STOPS", (1.0,))
+    assert methods.schedule_free(start, 0.1, 0.9)["average"] == scores[-1:]
+
+
+def test_publishing_needs_every_run_of_the_present_code(set_tasks, tmp_path, monkeypatch):
+    set_tasks(toy=replace(TOY, seeds=1))
+    folders = ["--output", str(tmp_path / "stops"), "--rates", str(tmp_path)]
+    with pytest.raises(SystemExit, match="Run the regret benchmark first"):
+        main(["run", *folders])
+    regret(["run", "--output", str(tmp_path), "--methods", "schedule-free"])
+    main(["run", *folders])
+    main(["publish", *folders])
+
+    results = {run["method"]: run for run in map(json.loads, (tmp_path / "stops/results.jsonl").open())}
+    quarter = results["autodrop"]["average"][0]["test"] / results["planned"]["weights"][0]["test"]
+    assert f"| the running average | {quarter:.3f} |" in (tmp_path / "stops/results.md").read_text()
+
+    code = plan.method_code
+    monkeypatch.setattr(plan, "method_code", lambda name: "edited" if name == "autodrop" else code(name))
+    with pytest.raises(SystemExit, match="1 runs are missing"):
+        main(["publish", *folders])
