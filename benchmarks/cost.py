@@ -29,7 +29,7 @@ Work = Callable[[], None]
 Method = Callable[[nn.Module, torch.optim.Optimizer], Work]
 
 
-def autodrop(policy: str, *, averaging: bool) -> Method:
+def autodrop(policy: str, *, averaging: bool, keep_average: bool = False) -> Method:
     def build(model: nn.Module, optimizer: torch.optim.Optimizer) -> Work:
         # An optimizer that holds the same weights but takes free steps, so that only AutoDrop is timed.
         idle = IdleOptimizer(model.parameters(), {"lr": 0.1})
@@ -38,7 +38,9 @@ def autodrop(policy: str, *, averaging: bool) -> Method:
         if policy == "smoothed":  # each step adds to its mean, and that is what is timed
             controller = AutoDropController(model, idle, policy=policy, interval=WARM_STEPS)
         else:
-            controller = AutoDropController(model, idle, policy=policy, interval=1, **options)
+            controller = AutoDropController(
+                model, idle, policy=policy, interval=1, keep_average=keep_average, **options
+            )
 
         def work() -> None:
             idle.step()
@@ -54,6 +56,19 @@ def autodrop(policy: str, *, averaging: bool) -> Method:
         return work
 
     return build
+
+
+def running_average(model: nn.Module, optimizer: torch.optim.Optimizer) -> Work:
+    """One update, which each of a run's first 100 steps has, and no measurement."""
+    idle = IdleOptimizer(model.parameters(), {"lr": 0.1})
+    controller = AutoDropController(model, idle, keep_average=True, observe=True, interval=10**6)
+
+    def work() -> None:
+        idle.step()
+        controller.step()
+
+    work()
+    return work
 
 
 class IdleOptimizer(torch.optim.Optimizer):
@@ -90,6 +105,8 @@ METHODS: dict[str, Method] = {
     '`"paper"`, averaging': autodrop("paper", averaging=True),
     '`"smoothed"`, each step': autodrop("smoothed", averaging=False),
     "flatten and subtract": flatten_and_subtract,
+    "`keep_average`, one update": running_average,
+    '`keep_average` and `"auto"`, averaging': autodrop("auto", averaging=True, keep_average=True),
     "`AveragedModel`": averaged_model,
 }
 

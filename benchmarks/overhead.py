@@ -112,28 +112,30 @@ def flushes_denormals() -> bool:
     return bool(torch.tensor(torch.finfo(torch.float32).tiny) / 2 == 0)
 
 
-def enter(name: str, steps: int, referee: Connection) -> None:
+def enter(callback: AutoDrop | None, steps: int, referee: Connection) -> None:
     """Sends `None` at the end of each turn, and its `Run` after the last."""
     with referee, tempfile.TemporaryDirectory() as folder:
         trainer, turns = make_trainer(folder, steps), Turns(referee)
         trainer.add_callback(turns)
         trainer.model.register_forward_pre_hook(turns.before_forward)
         turns.begin()
-        if name == WITH_AUTODROP:
-            trainer.add_callback(AutoDrop)
+        if callback is not None:
+            trainer.add_callback(callback)
         trainer.train()
         turns.end()
         times = np.array(turns.whole), np.array(turns.passes)
         referee.send(Run(*times, turns.page_faults, count_denormals(trainer.optimizer), flushes_denormals()))
 
 
-def race(steps: int, *, in_one_process: bool) -> Race:
+def race(steps: int, *, in_one_process: bool, times_the_average: bool) -> Race:
     context = multiprocessing.get_context("fork")
     pipes, workers = {}, {}
     for name in ENTRANTS:
         pipes[name], theirs = context.Pipe()
         kind = threading.Thread if in_one_process else context.Process
-        workers[name] = kind(target=enter, args=(name, steps, theirs), daemon=True)
+        is_ours = name == WITH_AUTODROP
+        callback = AutoDrop(keep_average=is_ours) if times_the_average else AutoDrop() if is_ours else None
+        workers[name] = kind(target=enter, args=(callback, steps, theirs), daemon=True)
         workers[name].start()
         if not in_one_process:
             theirs.close()
@@ -153,7 +155,7 @@ def warm_up() -> None:
     """Loads what the libraries load late, which would be charged to whichever Trainer came first."""
     with tempfile.TemporaryDirectory() as folder:
         trainer = make_trainer(folder, 2)
-        trainer.add_callback(AutoDrop)
+        trainer.add_callback(AutoDrop(keep_average=True))
         trainer.train()
     del trainer
     gc.collect()
@@ -171,10 +173,10 @@ def compare(runs: Race, part: str) -> tuple[float, float, float]:
     return added / total, max(STUDENT_T * math.sqrt(variance), abs(chance)) / total, chance / total
 
 
-def whole_run(steps: int, check_steps: int) -> None:
+def whole_run(steps: int, check_steps: int, *, times_the_average: bool = False) -> None:
     warm_up()
-    apart = race(check_steps, in_one_process=False)
-    together = race(steps, in_one_process=True)
+    apart = race(check_steps, in_one_process=False, times_the_average=times_the_average)
+    together = race(steps, in_one_process=True, times_the_average=times_the_average)
 
     print("| CPU time added, as a share of a plain run | by AutoDrop | by the control |\n| --- | --- | --- |")
     for title, runs, part in [
@@ -195,7 +197,7 @@ def whole_run(steps: int, check_steps: int) -> None:
 
     added, margin, _ = compare(together, "whole")
     print(f"\n{steps} Trainer steps of a 1.4M-parameter GPT-2 take {together[PLAIN].whole.sum():.1f} s of CPU time.")
-    print(f"AutoDrop adds {added:.1%} ± {margin:.1%}.")
+    print(f"{'keep_average' if times_the_average else 'AutoDrop'} adds {added:.1%} ± {margin:.1%}.")
 
 
 def long_run(steps: int) -> None:
@@ -229,13 +231,14 @@ def main() -> None:
     parser.add_argument(
         "--long-run", type=int, nargs="?", const=10**6, metavar="STEPS", help="time a tiny model's many steps instead"
     )
+    parser.add_argument("--keep-average", action="store_true", help="give all three AutoDrop, and time this option")
     args = parser.parse_args()
     torch.set_num_threads(1)  # idle threads spin, which would count as CPU time
     logging.getLogger("autodrop").setLevel(logging.ERROR)
     if args.long_run:
         long_run(args.long_run)
     else:
-        whole_run(args.steps, args.check_steps)
+        whole_run(args.steps, args.check_steps, times_the_average=args.keep_average)
 
 
 if __name__ == "__main__":

@@ -37,10 +37,11 @@ def test_the_margin_is_never_below_what_the_control_shows():
 
 
 @pytest.mark.skipif(torch.accelerator.is_available(), reason="autograd cannot run in a fork once it has met a GPU")
-def test_the_races_end_in_one_figure(capsys, monkeypatch):
+@pytest.mark.parametrize("subject", ["AutoDrop", "keep_average"])
+def test_the_races_end_in_one_figure(subject, capsys, monkeypatch):
     monkeypatch.setattr("gc.freeze", lambda: None)
-    overhead.whole_run(steps=2, check_steps=1)
-    assert re.fullmatch(r"AutoDrop adds -?[\d.]+% ± [\d.]+%\.", capsys.readouterr().out.splitlines()[-1])
+    overhead.whole_run(steps=2, check_steps=1, times_the_average=subject == "keep_average")
+    assert re.fullmatch(rf"{subject} adds -?[\d.]+% ± [\d.]+%\.", capsys.readouterr().out.splitlines()[-1])
 
 
 def test_the_long_run_has_a_row_for_each_fifth(capsys):
