@@ -1,7 +1,7 @@
 """What happens when a snapshot is due: measure, let the policy decide, and act."""
 
 from .policies import Decision, Measurement
-from .reporting import messages
+from .reporting import messages, threshold
 from .reporting.progress import Record
 from .run_state import RunState
 
@@ -50,6 +50,7 @@ def _decide(run: RunState, measurement: Measurement) -> Decision:
     if decision.event:
         messages.explain(run.log, run.config, decision, run.policy, step, rate_before, rate)
     run.record(Record(step=step, angle=measurement.angle, lr=rate, event=decision.event, reason=decision.reason))
+    threshold.warn_if_out_of_reach(run.log, run.config, run.policy, run.progress, run.shape.total_steps)
     return decision
 
 

@@ -1,0 +1,62 @@
+"""Warns when the angle is too noisy for the threshold of policy "paper", which then drops by chance or never."""
+
+import math
+from itertools import pairwise, takewhile
+from statistics import NormalDist, median
+
+from ..config import AutoDropConfig
+from ..policies import Policy
+from .log import Log
+from .progress import Progress
+
+CHANGES = 12
+# An angle that still rises has large changes too, but they all have one sign.
+FEWEST_OF_EACH_SIGN = 4
+# A run wants about three drops, so each may wait for a quarter of it. An open-ended one gets the paper's 200 epochs.
+SHARE_OF_RUN, OPEN_ENDED_MEASUREMENTS = 0.25, 200
+UNLIKELY, LIKELY = 0.5, 0.99
+_NORMAL = NormalDist()
+
+
+def noise(angles: list[float]) -> float | None:
+    """The median size of the latest changes, or `None` unless the angle has levelled off."""
+    changes = [now - before for before, now in pairwise(angles[-CHANGES - 1 :])]
+    rises = sum(change > 0 for change in changes)
+    if len(changes) < CHANGES or min(rises, CHANGES - rises) < FEWEST_OF_EACH_SIGN:
+        return None
+    return median(map(abs, changes))
+
+
+def threshold_for(chance: float, median_change: float, measurements: int) -> float:
+    """What one of so many normal changes stays under, with that chance."""
+    chance_of_each = 1 - (1 - chance) ** (1 / measurements)
+    return median_change * _NORMAL.inv_cdf((1 + chance_of_each) / 2) / _NORMAL.inv_cdf(0.75)
+
+
+def warn_if_out_of_reach(
+    log: Log, config: AutoDropConfig, policy: Policy, progress: Progress, total_steps: int | None
+) -> None:
+    settings, threshold = policy.settings, policy.state.threshold
+    if config.policy != "paper" or not threshold or policy.gap() is None or policy.held_rate <= settings.min_lr:
+        return
+    latest = reversed(progress.history[-CHANGES - 1 :])
+    unbroken = takewhile(lambda record: record["angle"] is not None and not record["event"], latest)
+    median_change = noise([record["angle"] or 0.0 for record in unbroken][::-1])
+    in_the_run = OPEN_ENDED_MEASUREMENTS if total_steps is None else total_steps / settings.interval
+    patience = math.ceil(SHARE_OF_RUN * in_the_run)
+    if median_change is None or threshold >= threshold_for(UNLIKELY, median_change, patience):
+        return
+    needed = min(_rounded_up(threshold_for(LIKELY, median_change, patience)), 180)
+    options = f"threshold={needed:g}" + f" and max_threshold={needed:g}" * (needed > settings.max_threshold)
+    log.warning_once(
+        "noisy angle",
+        f"step {progress.steps}: the angle has levelled off, but noise moves it by about {median_change:.2g}° between "
+        f"measurements, so a change under the threshold of {threshold:.3g}° is unlikely within the next {patience}. "
+        f"The rate may drop late or never. Resume or restart with {options}, or use policy='auto'.",
+    )
+
+
+def _rounded_up(number: float) -> float:
+    """To one digit."""
+    unit = 10.0 ** math.floor(math.log10(number))
+    return float(f"{math.ceil(number / unit) * unit:.1g}")
