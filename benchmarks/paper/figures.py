@@ -20,6 +20,7 @@ def draw(rows: list[Row], results: dict[str, Result], path: Path) -> None:
             for key, panel in panels.items():
                 if curve := results.get(row.folder(seed), {}).get(key):
                     style = {"color": f"C{index}", "linestyle": SEED_STYLES[seed], "linewidth": 1}
+                    style["drawstyle"] = "steps-pre" if key == "rates" else "default"  # an epoch logs at its end
                     panel.plot(*zip(*curve, strict=True), **style, label=row.folder(seed))
     for key, panel in panels.items():
         panel.set(xlabel="epoch", ylabel=LABELS[key])

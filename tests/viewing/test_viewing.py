@@ -402,3 +402,20 @@ def test_the_installed_command_needs_no_torch_and_sees_an_unclosed_run(tmp_path)
         assert len(picture.getcolors(10**6)) > 50
     (tmp_path / "matplotlib.py").write_text("raise ModuleNotFoundError(name='matplotlib')")
     assert run("plot").stderr == "autodrop: plots need matplotlib: pip install matplotlib\n"
+
+
+@pytest.mark.parametrize("drops", [(10, 20), (10, 35)], ids=["held after each", "logged once after the last"])
+def test_the_drops_of_a_step_schedule_are_vertical(tmp_path, drops):
+    trainer = make_trainer(tmp_path, [recorder := Recorder()], max_steps=40, logging_steps=5)
+    trainer.lr_scheduler = torch.optim.lr_scheduler.MultiStepLR(trainer.create_optimizer(), drops, 0.2)
+    trainer.train()
+    trainer.save_state()
+    steps, rates = plot(tmp_path).axes[1].lines[0].get_data()
+    assert np.interp(range(5, 41), steps, rates) == pytest.approx(recorder.rates[4:])
+
+
+def test_a_decay_between_the_last_two_logs_stays_a_slope(tmp_path):
+    schedule = {"lr_scheduler_type": "warmup_stable_decay", "warmup_steps": 0}
+    schedule["lr_scheduler_kwargs"] = {"num_decay_steps": 31, "decay_type": "linear"}
+    _, _, rates = train(tmp_path, None, max_steps=90, logging_steps=30, **schedule)
+    assert summarize(tmp_path)["rates"] == pytest.approx(rates)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from .run import Curve, Run
 
 Array = NDArray[np.float64]
+SMALLEST_FACTOR = 0.05  # of a step schedule
 
 
 def first_recorded_step(run: Run) -> int | None:
@@ -47,9 +48,20 @@ def _estimate(run: Run) -> tuple[Array, Array]:
     places = np.searchsorted(steps, drops)
     drops, places = drops[places > 0], places[places > 0]
     steps, rates = np.insert(steps, places, drops), np.insert(rates, places, rates[places - 1])
+    steps, rates = _with_vertical_drops(steps, rates)
     if len(steps) > 1 and steps[0] > 1 and rates[0] < rates[1]:  # a warm-up
         steps, rates = np.insert(steps, 0, 1), np.insert(rates, 0, 0)
     return steps, rates
+
+
+def _with_vertical_drops(steps: Array, rates: Array) -> tuple[Array, Array]:
+    """A fall from one held rate to another is a step schedule's. Those tend to drop right after a logged step."""
+    is_held = np.concatenate([[False], rates[1:] == rates[:-1], [False]])
+    was_held, stays = is_held[:-2], is_held[2:].copy()
+    # The log may end before a rate is seen to stay. A decay would have come close to zero by then.
+    stays[-1:] = rates[-1] >= SMALLEST_FACTOR * rates[-2:-1]
+    places = 1 + np.flatnonzero(was_held & stays & (rates[1:] < rates[:-1]) & (np.diff(steps) > 1))
+    return np.insert(steps, places, steps[places - 1] + 1), np.insert(rates, places, rates[places])
 
 
 def _up_to(last: int, steps: Array, rates: Array) -> tuple[Array, Array]:
