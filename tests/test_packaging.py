@@ -1,5 +1,6 @@
 import ast
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -10,11 +11,13 @@ import autodrop
 ROOT = Path(__file__).parents[1]
 # A module may import only from its own row and from rows below it.
 LAYERS = [
+    {"__main__", "cli"},
     {"callback"},
     {"controller"},
-    {"hosts", "checkpoint", "snapshot"},
+    {"hosts", "checkpoint", "snapshot", "ending"},
+    {"averaged_model"},
     {"run_state"},
-    {"__main__", "cli", "viewing"},
+    {"viewing"},
     {"reporting"},
     {"rate"},
     {"measuring"},
@@ -33,8 +36,10 @@ def test_wheel_runs_outside_the_checkout_without_the_extras(tmp_path):
     (info,) = tmp_path.glob("site/*.dist-info")
     assert "Apache License" in (info / "licenses/LICENSE").read_text()
     lines = (info / "METADATA").read_text().splitlines()
-    required = [line.split()[1].split("<")[0] for line in lines if "Requires-Dist" in line and "extra" not in line]
-    assert sorted(required) == ["accelerate", "safetensors", "torch", "transformers"]
+    required = [
+        re.split("[<>]", line.split()[1])[0] for line in lines if "Requires-Dist" in line and "extra" not in line
+    ]
+    assert sorted(required) == ["accelerate", "psutil", "safetensors", "torch", "transformers", "wrapt"]
 
     script = """
 import sys, autodrop
@@ -58,7 +63,7 @@ def test_public_names():
     assert autodrop.__all__ == ["AutoDrop", "AutoDropConfig", "AutoDropController", "plot", "summarize"]
     public = {name for name in vars(autodrop.AutoDropController) if not name.startswith("_")}
     released = {"step", "history", "get_last_lr", "state_dict", "load_state_dict", "save_state", "load_state", "close"}
-    assert public == released | {"log"}
+    assert public == released | {"log", "averaged", "finish", "is_finished"}
 
 
 def test_imports_point_down_the_layers():

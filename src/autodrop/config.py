@@ -84,6 +84,10 @@ def whole_number(name: str, value: Any, *, minimum: int) -> int | None:
     return None if number is None else int(number)
 
 
+def is_flag_word(word: str) -> bool:
+    return word.lower() in _FLAG_WORDS
+
+
 def _degrees(name: str, value: Any) -> float | None:
     return _number(name, value, "a number of degrees in [0, 180]", lambda x: 0 <= x <= 180)
 

@@ -6,12 +6,17 @@ import os
 import sys
 
 from ..viewing.run import RunError, printable
-from . import finish, plot, show
+from . import finish, plot, run, show
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="autodrop", description="See what AutoDrop did in a run, or end one.")
+    argv = sys.argv[1:] if argv is None else argv
+    if argv[:1] == ["run"]:  # the program's arguments, streams and errors are its own
+        run.run(argv[1:])
+        return
+    parser = argparse.ArgumentParser(prog="autodrop", description="Start a run with AutoDrop, look at one, or end one.")
     commands = parser.add_subparsers(required=True, dest="command")
+    commands.add_parser("run", help=run.HELP)
     for name, command in {"plot": plot, "show": show, "finish": finish}.items():
         options = commands.add_parser(name, help=command.HELP)
         command.add_arguments(options)
