@@ -7,6 +7,7 @@ PINS := torch==2.14.1 torchvision==0.29.1 \
 TRANSFORMERS_4 := .venv/transformers-4
 TRANSFORMERS_4_TESTS := tests/hosts tests/checkpoint/test_resume.py tests/test_config.py tests/test_controller.py
 CORE_TESTS := $(addprefix tests/,checkpoint ending hosts measuring policies rate weights test_config.py test_controller.py)
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # Without cached bytecode, every process that a test starts compiles torch and transformers again.
@@ -15,7 +16,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo check test lint
 
 demo: .venv/examples.installed
-	$(BIN)/python examples/demo.py
+	@$(BIN)/python examples/demo.py
 
 check: lint
 	$(PYTEST) -m "not slow" $(CORE_TESTS)
@@ -30,13 +31,14 @@ lint: .venv/dev.installed
 	$(BIN)/mypy
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) -m venv .venv
 
 .venv/examples.installed .venv/dev.installed: .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/python -m pip install --no-compile -e '.[$*]' $(PINS)
-	touch $@
+	@echo "Installing into .venv, which takes a few minutes."
+	@$(INSTALL) -e '.[$*]' $(PINS)
+	@touch $@
 
 $(TRANSFORMERS_4).installed: | $(BIN)/python
-	$(BIN)/python -m pip install --no-compile --upgrade --no-deps --target $(TRANSFORMERS_4) \
+	$(INSTALL) --upgrade --no-deps --target $(TRANSFORMERS_4) \
 		transformers==4.57.6 huggingface_hub==0.36.2 tokenizers==0.22.2 datasets==4.0.0 peft==0.17.1
 	touch $@

@@ -2,6 +2,7 @@ import importlib
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -157,10 +158,15 @@ def test_real_cifar10_loads_with_the_published_statistics():
     assert (pixels.mean().item(), pixels.std().item()) == pytest.approx((0, 1), abs=0.05)
 
 
-def test_demo_takes_a_decision_from_the_angle_and_plots_it(tmp_path):
+def test_demo_makes_its_point_on_one_screen(tmp_path):
     command = [*warm_python(), ROOT / "examples/demo.py", "--output_dir", tmp_path]
-    process = subprocess.run(command, capture_output=True, text=True)
-    assert process.returncode == 0, process.stderr
-    assert "at the last step, because the angle saturated" in process.stderr
+    process = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    lines = process.stdout.splitlines()
+    assert process.returncode == 0, process.stdout
+    assert len(lines) <= 25 and "{" not in process.stdout
+    assert "the rate settles at" in process.stdout
+    linear_good, ours_good, linear_high, ours_high = map(float, re.findall(r"(\d\.\d{3}) \(", process.stdout))
+    assert ours_good < 1.2 * linear_good and ours_high < linear_high / 2
+    assert lines[-1] == f"Plot: {tmp_path / 'autodrop.png'}"
     with Image.open(tmp_path / "autodrop.png") as image:
         assert len(image.getcolors(10**6)) > 50
