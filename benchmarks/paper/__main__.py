@@ -10,7 +10,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from . import figures, report
+from . import figures, noise, report
 from .grids import GRIDS, Row
 from .training import RunError, check_flags, is_finished, train
 
@@ -73,7 +73,8 @@ def train_all(runs: dict[Path, list[str]], launcher: list[str], jobs: int) -> li
 def publish(output_dir: Path, grids: dict[str, list[Row]]) -> None:
     for name, rows in grids.items():
         results = report.collect(output_dir, rows)
-        print(f"\n## {name}\n\n{report.table(rows, results)}")
+        table, draw = (noise.table, noise.draw) if name == "widths" else (report.table, figures.draw)
+        print(f"\n## {name}\n\n{table(rows, results)}")
         for flags in sorted(report.extra_flags(output_dir, rows)):
             print(f"\nRun with: {flags}")
         if results:
@@ -82,7 +83,7 @@ def publish(output_dir: Path, grids: dict[str, list[Row]]) -> None:
             ]
             (output_dir / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
             if not name.startswith("table"):  # too many runs for one figure; `autodrop plot` draws any of them
-                figures.draw(rows, results, output_dir / f"{name}.png")
+                draw(rows, results, output_dir / f"{name}.png")
 
 
 def main() -> None:

@@ -24,7 +24,16 @@ TABLE_2 = {
 RESNET18_RATE = 0.05
 FIXED_RATES = (0.3, 0.1, 0.03, 0.01, 0.003)
 NARROW = "--width 8 --blocks 1 --stem_stride 4 --per_device_eval_batch_size 500"
+NARROW_SCHEDULES = {
+    "step": ("step", ""),
+    "paper": ("paper", ""),
+    "paper-threshold0.3": ("paper", " --threshold 0.3"),  # what its warning names on this network
+    "auto": ("auto", " --early_drop false"),
+    "auto-climb": ("auto", ""),
+}
 FIXED = "--observe --lr_scheduler_type constant --num_train_epochs 25"
+WIDTHS = (4, 8, 16, 32, 64)  # the last is ResNet-18's
+PART_OF_THE_DATA = "--max_train_samples 2560 --max_eval_samples 500 --eval_strategy no"
 
 
 @dataclass(frozen=True)
@@ -77,11 +86,17 @@ GRIDS = {
     "table1": table_1(),
     "table2": table_2(),
     "narrow": [
-        Row(f"narrow-{name}", RESNET18, name, NARROW + flags, SEEDS[:2])
-        for name, flags in {"step": "", "paper": "", "auto": " --early_drop false"}.items()
+        Row(f"narrow-{name}", RESNET18, schedule, NARROW + flags, SEEDS[:2])
+        for name, (schedule, flags) in NARROW_SCHEDULES.items()
     ],
     "angles": [
         Row(f"narrow-fixed{rate}", RESNET18, "paper", f"{NARROW} {FIXED} --learning_rate {rate}", SEEDS[:1])
         for rate in FIXED_RATES
     ],
+    "widths": [
+        Row(f"width{width}", RESNET18, "paper", f"--width {width} {FIXED} {PART_OF_THE_DATA}", SEEDS[:1])
+        for width in WIDTHS
+    ],
+    # The first row of Table 1: its baseline, and Algorithm 1 at each factor.
+    "table1-resnet18": [row for row in table_1() if row.recipe == RESNET18],
 }

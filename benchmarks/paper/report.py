@@ -1,10 +1,13 @@
 """Collects the finished runs, and sets them beside the paper's."""
 
 import json
+import math
 from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, stdev
 from typing import Any
+
+from safetensors import safe_open
 
 import autodrop
 
@@ -12,6 +15,7 @@ from .grids import Row
 from .training import FLAGS_FILE, is_finished
 
 Result = dict[str, Any]
+STATISTICS = ("running_mean", "running_var", "num_batches_tracked")
 
 
 def collect(output_dir: Path, rows: list[Row]) -> dict[str, Result]:
@@ -37,6 +41,7 @@ def read_result(folder: Path) -> Result:
         drops = [epoch for (epoch, rate), (_, next_rate) in pairwise(rates) if next_rate < rate]
     error = round(100 * final["eval_error"], 3)
     return {
+        "parameters": count_parameters(folder),
         "error": error,
         "epochs": round(state["epoch"], 2),
         "drop_epochs": drops,
@@ -45,6 +50,13 @@ def read_result(folder: Path) -> Result:
         "rates": rates,
         "angles": curve("autodrop/angle"),
     }
+
+
+def count_parameters(folder: Path) -> int:
+    """Of the saved model, without BatchNorm's statistics."""
+    with safe_open(folder / "model.safetensors", "numpy") as tensors:
+        names = [name for name in tensors.keys() if not name.endswith(STATISTICS)]  # noqa: SIM118
+        return sum(math.prod(tensors.get_slice(name).get_shape()) for name in names)
 
 
 def extra_flags(output_dir: Path, rows: list[Row]) -> set[str]:
@@ -62,7 +74,6 @@ def table(rows: list[Row], results: dict[str, Result]) -> str:
     has_published = any(row.published for row in rows)
     header = ["run", "seeds", "final error, %", *["the paper's"] * has_published]
     lines = [[*header, "lowest error, %", "its epoch", "drops after epochs"]]
-    lines.append(["---"] * len(lines[0]))
     for row in rows:
         runs = [results[row.folder(seed)] for seed in row.seeds if row.folder(seed) in results]
         lowest = [min(run["errors"], key=lambda point: point[1]) for run in runs]
@@ -78,7 +89,12 @@ def table(rows: list[Row], results: dict[str, Result]) -> str:
                 drops,
             ]
         )
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return markdown(lines)
+
+
+def markdown(lines: list[list[str]]) -> str:
+    header, *rows = lines
+    return "\n".join(f"| {' | '.join(line)} |" for line in (header, ["---"] * len(header), *rows))
 
 
 def spread(values: list[float], digits: int) -> str:

@@ -9,7 +9,7 @@ from examples.example_data import ROOT, write_parquet
 from examples.warm_python import warm_python
 
 from benchmarks.paper import __main__ as command
-from benchmarks.paper import report, training
+from benchmarks.paper import noise, report, training
 from benchmarks.paper.grids import GRIDS
 
 
@@ -41,6 +41,7 @@ def test_command_resumes_a_stopped_run_and_reports_it_beside_the_paper(tmp_path,
     result = json.loads((tmp_path / "table2.json").read_text())[folder.name]
     epoch, lowest = min(result["errors"], key=lambda point: point[1])
     line = f"-step-rate0.1 | 1 of 4 | {result['error']:.2f} | 4.80 ± 0.12 | {lowest:.2f} | {epoch:.0f} | 2 |"
+    assert result["parameters"] == 372
     assert line in first.out and "Run with: --use_cpu" in first.out
     assert "imagenet-resnet18-step | 0 of 1 | not run | 29.93 |" in first.out
 
@@ -59,6 +60,25 @@ def test_a_failed_run_is_named_and_the_others_go_on(tmp_path):
     (failure,) = command.train_all({tmp_path / "a": ["bad"], tmp_path / "b": []}, launcher, jobs=1)
     assert failure.startswith("a failed") and failure.endswith("out of memory")
     assert (tmp_path / "b" / training.FLAGS_FILE).exists()
+
+
+def test_the_first_row_of_table_1_is_a_grid_of_its_own():
+    rows = [row for row in GRIDS["table1-resnet18"] if row.published]
+    assert [row.published for row in rows] == ["4.87 ± 0.085", "5.07 ± 0.465", "4.61 ± 0.173", "4.71 ± 0.111"]
+
+
+def test_the_noise_of_the_angle_leaves_out_its_trend_and_its_start(tmp_path):
+    def run(parameters, size):
+        angles = [[epoch, 50 * (epoch > 3) + 2 * epoch + size * (epoch % 3 == 0)] for epoch in range(25)]
+        return {"parameters": parameters, "angles": angles}
+
+    results = {"width4-seed0": run(1000, 0.5), "width64-seed0": run(10**6, 0.03)}
+    assert noise.table(GRIDS["widths"], results).splitlines()[2:] == [
+        "| width4-seed0 | 1,000 | 98.5° | 0.50° |",
+        "| width64-seed0 | 1,000,000 | 98.0° | 0.03° |",
+    ]
+    noise.draw(GRIDS["widths"], results, tmp_path / "widths.png")
+    assert (tmp_path / "widths.png").stat().st_size > 10_000
 
 
 def test_published_table_is_that_of_the_recorded_runs():
