@@ -101,7 +101,11 @@ test_resume.train({str(tmp_path / "killed")!r}, callbacks=[Dies], save_total_lim
         [sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True, text=True
     )
     assert process.returncode == -signal.SIGKILL, process.stderr
-    assert sorted(os.listdir(tmp_path / "killed")) == ["autodrop_run.json", f"checkpoint-{inside_window}"]
+    assert sorted(os.listdir(tmp_path / "killed")) == [
+        "_autodrop_job.json",
+        "autodrop_run.json",
+        f"checkpoint-{inside_window}",
+    ]
     assert outcome(*train(tmp_path / "killed", resume=True)) == outcome(trainer, autodrop)
 
 

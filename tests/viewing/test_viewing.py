@@ -176,7 +176,7 @@ def test_released_checkpoints_are_shown(fixture):
     saved, summary = json.loads((fixture / "autodrop/state.json").read_text()), summarize(fixture)
     assert decisions(summary) == decided(saved["history"])
     assert len(summary["rates"]) == saved["steps"]
-    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-3/auto": [0.1 / 16] * 3}
+    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-3/auto": [0.1 / 16] * 3, "format-4/finishing": [0.1] * 3}
     assert summary["rates"][:3] == without_warm_up.get(fixture.relative_to(FIXTURES).as_posix(), [0, 0.05, 0.1])
 
 
