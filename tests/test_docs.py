@@ -22,6 +22,7 @@ from accelerate.state import AcceleratorState
 from examples.example_data import ROOT, write_image_model, write_language_model, write_parquet, write_text
 from helpers import Regressor, make_trainer, rows
 from markdown_it import MarkdownIt
+from torch.distributed.run import get_args_parser as torchrun_parser
 from transformers.utils import ModelOutput
 
 from autodrop import AutoDrop, summarize
@@ -78,7 +79,7 @@ def run_python(code, monkeypatch):
 
 def record_commands(code, folder):
     """The folder and the words of each command, as bash expands them."""
-    tools = ("python", "pip", "make", "accelerate", "autodrop")
+    tools = ("python", "pip", "make", "accelerate", "torchrun", "autodrop")
     note = """note() { printf '%s\\0' "$PWD" "$@" >"$(mktemp -p "$NOTES")"; }\n"""
     script = note + "".join(f'{tool}() {{ note {tool} "$@"; }}\n' for tool in tools) + code + "wait"
     (folder / "notes").mkdir()
@@ -108,6 +109,20 @@ def run_script(target, flags, folder, monkeypatch):
     (runpy.run_path if target.endswith(".py") else runpy.run_module)(target, run_name="__main__")
 
 
+def check_autodrop_run(tool, words, monkeypatch):
+    """As far as the start of the program, which the tests in cli/ run."""
+    if tool != "autodrop":
+        parser = launch_command_parser() if tool == "accelerate" else torchrun_parser()
+        launch = parser.parse_args(words[tool == "accelerate" :])
+        assert (launch.module, launch.training_script) == (True, "autodrop")
+        words = launch.training_script_args
+    started = []
+    for starter in ("run_module", "run_script"):
+        monkeypatch.setattr(f"autodrop.cli.run.{starter}", lambda program, *_: started.append(program))
+    autodrop_command(words)
+    assert re.fullmatch(r"train\.py|trl\.scripts\.sft|llamafactory\.\w+", *started)
+
+
 def run_shell(code, folder, monkeypatch):
     commands = record_commands(code, folder)
     assert commands
@@ -118,6 +133,11 @@ def run_shell(code, folder, monkeypatch):
             assert set(extras.split(",") if extras else ()) <= set(metadata("autodrop").get_all("Provides-Extra"))
         elif tool == "make":
             subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
+        elif "run" in (ours := [tool, *words])[1:] and ours[ours.index("run") - 1] == "autodrop":
+            check_autodrop_run(tool, words, monkeypatch)
+        elif tool == "autodrop" and words[0] == "finish":  # test_finish_command.py has a job to end
+            with pytest.raises(SystemExit, match="does not exist"):
+                autodrop_command(words)
         elif tool == "autodrop":
             autodrop_command(words)
         elif tool == "accelerate":  # test_launch.py starts the processes
@@ -153,7 +173,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_repeats_the_published_regrets():
-    figures = (ROOT / "README.md").read_text(encoding="utf-8").partition("## Figures")[2].partition("\n## ")[0]
+    figures = (ROOT / "README.md").read_text(encoding="utf-8").partition("\n## ")[0]
     results = (ROOT / "benchmarks/regret/results.md").read_text(encoding="utf-8")
     rows = [line for line in figures.splitlines() if re.search(r"\| \d", line)]
     assert rows
