@@ -7,7 +7,7 @@ PINS := torch==2.14.1 torchvision==0.29.1 \
 TRANSFORMERS_4 := .venv/transformers-4
 TRANSFORMERS_4_TESTS := tests/hosts tests/checkpoint/test_resume.py tests/test_config.py tests/test_controller.py
 CORE_TESTS := $(addprefix tests/,checkpoint ending hosts measuring policies rate weights test_config.py test_controller.py)
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+INSTALL := $(BIN)/python -m pip install -qq --disable-pip-version-check --no-compile
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # Without cached bytecode, every process that a test starts compiles torch and transformers again.

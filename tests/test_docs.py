@@ -72,7 +72,7 @@ def run_python(code, monkeypatch):
         "scheduler": torch.optim.lr_scheduler.StepLR(optimizer, 2) if "scheduler=" in code else None,
         "data": rows(),
         "loader": torch.utils.data.DataLoader(rows(), 4),
-        "n": 10,
+        "torch": torch,
     }
     exec(code, names)
 

@@ -9,7 +9,7 @@ from . import tables
 from .methods import METHODS
 from .plan import make_plan, missing_runs
 from .results import Results
-from .runs import method_code, prepare_process, task_code
+from .runs import execute, method_code, prepare_process, task_code
 from .tasks import TASKS
 from .worker import work
 
@@ -53,7 +53,7 @@ def run(results: Results, arguments: argparse.Namespace) -> None:
     prepare_process()
     arguments.output.mkdir(parents=True, exist_ok=True)
     missing = partial(missing_runs, results, arguments.tasks, arguments.methods, arguments.seeds)
-    work(results, missing, arguments.data, 60 * arguments.minutes)
+    work(results, missing, arguments.data, 60 * arguments.minutes, execute)
 
 
 def publish(results: Results, methods: list[str], path: Path) -> None:

@@ -1,4 +1,4 @@
-"""Confirms the benchmark's regrets on one larger fine-tune through a real Trainer, of about ten minutes a run."""
+"""Confirms the benchmark's regrets on one larger fine-tune through a real Trainer."""
 
 import argparse
 import time
@@ -13,7 +13,7 @@ from .results import Results
 from .runs import Result, Run, prepare_process
 
 METHODS = (BASELINE, "autodrop", "autodrop-max-lr")
-RATES = (1e-5, 1e-4, 1e-3)
+RATES = (1e-6, 1e-5, 1e-4)
 
 
 class TrainerRun(Run):

@@ -7,24 +7,24 @@ from pathlib import Path
 from filelock import Timeout
 
 from .results import Results
-from .runs import Result, Run, execute, key
+from .runs import Result, Run, key
 
 WAIT_SECONDS = 2
 Execute = Callable[[Run, Path | None], Result]
 
 
 def work(
-    results: Results, missing: Callable[[], list[Run]], folder: Path | None, seconds: float, make: Execute = execute
+    results: Results, missing: Callable[[], list[Run]], folder: Path | None, seconds: float, execute: Execute
 ) -> None:
     """Starts no run after `seconds`."""
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline and (runs := missing()):
-        if not any(_try(run, results, folder, make) for run in runs):
+        if not any(_try(run, results, folder, execute) for run in runs):
             time.sleep(WAIT_SECONDS)  # other workers have them all, and their results may call for more
         results.reload()
 
 
-def _try(run: Run, results: Results, folder: Path | None, make: Execute) -> bool:
+def _try(run: Run, results: Results, folder: Path | None, execute: Execute) -> bool:
     try:
         claim = results.lock(key(run.describe())).acquire(blocking=False)
     except Timeout:
@@ -32,7 +32,7 @@ def _try(run: Run, results: Results, folder: Path | None, make: Execute) -> bool
     with claim:
         results.reload()
         if run not in results:
-            result = make(run, folder)
+            result = execute(run, folder)
             results.add(result)
             print(f"{run}: {result['cpu_seconds']} s", flush=True)
     return True

@@ -41,7 +41,7 @@ def test_command_resumes_a_stopped_run_and_reports_it_beside_the_paper(tmp_path,
     result = json.loads((tmp_path / "table2.json").read_text())[folder.name]
     epoch, lowest = min(result["errors"], key=lambda point: point[1])
     line = f"-step-rate0.1 | 1 of 4 | {result['error']:.2f} | 4.80 ± 0.12 | {lowest:.2f} | {epoch:.0f} | 2 |"
-    assert result["parameters"] == 372
+    assert result["parameters"] == 1348
     assert line in first.out and "Run with: --use_cpu" in first.out
     assert "imagenet-resnet18-step | 0 of 1 | not run | 29.93 |" in first.out
 

@@ -13,6 +13,7 @@ pytest.importorskip("prodigyopt")
 
 from toy_task import TOY
 
+from benchmarks.regret import __main__ as command
 from benchmarks.regret import confirm, runs, worker
 from benchmarks.regret.__main__ import main
 from benchmarks.regret.digest import digest, package_digest
@@ -56,7 +57,7 @@ def made(monkeypatch):
         }
         return {**run.describe(), **scores, "cpu_seconds": 1}
 
-    monkeypatch.setattr(worker, "execute", pretend)
+    monkeypatch.setattr(command, "execute", pretend)
     return made
 
 
@@ -145,24 +146,24 @@ def test_a_change_to_autodrop_stops_publication(results, set_tasks, made, tmp_pa
 
 
 def test_advice_counts_as_good_within_a_factor_of_three(results, made, tmp_path, monkeypatch, capsys):
-    pretend, advice = worker.execute, {(0.003, 0): 0.01, (0.003, 1): 0.009, (0.3, 0): 0.09}
+    pretend, advice = command.execute, {(0.003, 0): 0.01, (0.003, 1): 0.009, (0.3, 0): 0.09}
     monkeypatch.setattr(
-        worker, "execute", lambda run, _: {**pretend(run, _), "advice": advice.get((run.rate, run.seed))}
+        command, "execute", lambda run, _: {**pretend(run, _), "advice": advice.get((run.rate, run.seed))}
     )
-    for command in ("run", "table"):
-        main([command, "--output", str(tmp_path), "--methods", "autodrop"])
+    for verb in ("run", "table"):
+        main([verb, "--output", str(tmp_path), "--methods", "autodrop"])
     assert "| `AutoDrop()` | 1 of 2, in 2 | 0 of 0, in 2 | 1 of 1, in 2 |" in capsys.readouterr().out
 
 
 def test_two_workers_share_the_runs_and_repeat_none(results, made, tmp_path, monkeypatch):
-    pretend, both_are_running = worker.execute, Barrier(2, timeout=10)
+    pretend, both_are_running = command.execute, Barrier(2, timeout=10)
 
     def overlap(run, folder):
         if not made:
             both_are_running.wait()
         return pretend(run, folder)
 
-    monkeypatch.setattr(worker, "execute", overlap)
+    monkeypatch.setattr(command, "execute", overlap)
     monkeypatch.setattr(worker, "WAIT_SECONDS", 0.01)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(main, 2 * [["run", "--output", str(tmp_path), "--methods", "linear"]]))
@@ -193,7 +194,7 @@ def test_the_confirmation_repeats_only_the_runs_of_changed_code(results, tmp_pat
 
     def pretend(method, rate, seed, folder):
         made.append(method)
-        return {"validation": {"loss": 1 if rate == 1e-4 else 2}, "test": {"loss": rate}}
+        return {"validation": {"loss": 1 if rate == 1e-5 else 2}, "test": {"loss": rate}}
 
     monkeypatch.setattr(confirm, "prepare_process", lambda: None)
     monkeypatch.setattr(confirm, "fine_tune", pretend)
@@ -201,4 +202,4 @@ def test_the_confirmation_repeats_only_the_runs_of_changed_code(results, tmp_pat
         monkeypatch.setattr(confirm, "package_digest", lambda name, source=source: source)
         confirm.main(["--output", str(tmp_path), "--methods", "autodrop"])
     assert made == 3 * ["linear"] + 6 * ["autodrop"]
-    assert "autodrop at 0.001: 10.000" in capsys.readouterr().out
+    assert "autodrop at 0.0001: 10.000" in capsys.readouterr().out

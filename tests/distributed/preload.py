@@ -2,10 +2,11 @@
 
 import gc
 
+import deepspeed.runtime.zero.muon.muon_optimizer  # every ZeRO start imports it, and torch.compile with it
 import deepspeed.runtime.zero.stage3  # noqa: F401
 import functorch.compile  # noqa: F401
 import torch.distributed.checkpoint.state_dict  # noqa: F401
 
-from . import jobs  # noqa: F401
+from . import ending_jobs, jobs  # noqa: F401
 
 gc.freeze()  # or every collection in a rank would walk, and so copy, all of it
