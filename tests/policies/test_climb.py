@@ -262,6 +262,36 @@ def test_advice_does_not_go_below_a_rate_that_the_climb_stopped_at_early(tmp_pat
     assert summarize(tmp_path)["advice"]["lr"] == 0.006  # a sixteenth
 
 
+@pytest.mark.parametrize(("late_share", "suggested"), [(1.3, None), (0.45, 1)])
+@pytest.mark.parametrize("finish_after", [0, 100])
+def test_share_that_an_interruption_put_off_never_speaks_for_a_lower_rate(
+    tmp_path, finish_after, late_share, suggested
+):
+    first = World(best_at(1), early_drop=False).run(finish_after)
+    first.controller.finish(200)
+    state = first.run(200).controller.state_dict()
+    second = World(lambda *_: late_share, early_drop=False, output_dir=tmp_path)
+    second.controller.load_state_dict(state)
+    second.run(800 - finish_after).controller.close()
+    advice = summarize(tmp_path)["advice"]
+    assert (advice and advice["lr"]) == suggested
+
+
+def test_share_after_a_resume_with_other_settings_gives_no_lower_rate(warned):
+    state = World(best_at(1), early_drop=False, total_steps=900).run(200).controller.state_dict()
+    second = World(lambda *_: 1.3, early_drop=False)
+    second.controller.load_state_dict(state)
+    second.run(800).controller.close()
+    assert "looks too" not in warned()
+
+
+def test_show_names_the_rungs_and_not_the_rates_between_them(tmp_path, capsys):
+    World(best_at(1), output_dir=tmp_path).run(400).controller.close()
+    main(["show", str(tmp_path)])
+    ends = [line.rpartition("; ")[2] for line in capsys.readouterr().out.splitlines() if " climb " in line]
+    assert ends == ["the rate rises from 0.00625", "the rate rises from 0.025"]
+
+
 @pytest.mark.parametrize("options", [{"total_steps": 30_000}, {"total_steps": None}, {"interval": 2}])
 def test_spans_that_cannot_judge_the_rate_give_no_advice(options, warned):
     World(best_at(1 / 100), observe=True, **options).run(

@@ -7,7 +7,8 @@ def migrate(state: dict[str, Any]) -> dict[str, Any]:
     """`state` is left as it is."""
     state = _from_format_1(state) if state["format_version"] == 1 else state
     state = _from_format_2(state) if state["format_version"] == 2 else state
-    return _from_format_3(state) if state["format_version"] == 3 else state
+    state = _from_format_3(state) if state["format_version"] == 3 else state
+    return {**state, "policy": {"is_share_late": False, **state["policy"]}}  # optional in format 4
 
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:

@@ -13,12 +13,15 @@ LEAST_SPAN_PERCENT = 5
 LONGEST_SPAN_FOR_BOUNCING = 2000
 
 
-def advise(rate: float, level: float, share: float | None, span_steps: int, total_steps: int | None) -> Advice | None:
+def advise(
+    rate: float, level: float, share: float | None, span_steps: int, total_steps: int | None, is_share_late: bool
+) -> Advice | None:
     """The user gave `rate`, and the run held `level` times that, where the noise share was `share`."""
     if total_steps is None or total_steps < SHORTEST_RUN or 100 * span_steps < LEAST_SPAN_PERCENT * total_steps:
         share = None
     factor = 1.0 if share is None else factor_to_the_best_rate(share)
-    best_level = level * (factor if span_steps <= LONGEST_SPAN_FOR_BOUNCING else max(1.0, factor))
+    may_bounce_at_any_rate = is_share_late or span_steps > LONGEST_SPAN_FOR_BOUNCING
+    best_level = level * (max(1.0, factor) if may_bounce_at_any_rate else factor)
     best_level = max(best_level, min(level, LOWEST_ESTIMATE))
     if 1 / PLAINLY_WRONG < best_level < PLAINLY_WRONG:
         return None

@@ -29,6 +29,7 @@ class AutoState(State):
     measured: int = 0  # since the trajectory last started
     climb: Climb = field(default_factory=Climb)
     held_share: float | None = None  # the noise share over the first whole spans at the rate that is held
+    is_share_late: bool = False  # an interruption put it off, and the share rises over a run at any rate
 
 
 class AutoPolicy(Policy):
@@ -102,8 +103,9 @@ class AutoPolicy(Policy):
         return self.averages_at(step) or self._climber.must_give_up(self.state.climb, self.user, step)
 
     def restart(self) -> None:
-        self.state = replace(self.state, angles=[], window=None, averaged=0, measured=0)
-        self.state.climb.shares = []
+        if self.state.measured:
+            self._put_off_the_share()
+        self._forget_the_path()
 
     def load_state_dict(self, saved: dict[str, Any], plan: dict[str, Any], scale: float) -> None:
         if saved["ramp_start"] is not None and self._total is None:  # the ramp has lost its end
@@ -113,6 +115,8 @@ class AutoPolicy(Policy):
                 saved = {**saved, "ramp_start": None}
             climb = Climb() if self._observes else Climb(**saved["climb"])
             super().load_state_dict({**saved, "climb": replace(climb, shares=list(climb.shares))}, plan, scale)
+        if not scale:
+            self._put_off_the_share()
 
     def update(self, step: int, measurement: Measurement) -> Decision:
         return replace(self._decide(step, measurement), averaged=self.state.averaged)
@@ -122,7 +126,7 @@ class AutoPolicy(Policy):
             return None
         level = self._climbed_level() * (1 if self._total is None else self.state.level)
         span_steps = self._span * self.settings.interval
-        return advise(self.user.rate, level, self.state.held_share, span_steps, self._total)
+        return advise(self.user.rate, level, self.state.held_share, span_steps, self._total, self.state.is_share_late)
 
     def gap(self) -> Gap | None:
         state = self.state
@@ -162,7 +166,7 @@ class AutoPolicy(Policy):
 
     def _follow(self, decision: Decision) -> Decision:
         if decision.restarts:
-            self.restart()
+            self._forget_the_path()
             self.state.held_share = None
         # Averaging starts at the next measurement, so that the weights can be checked in full within its one sync.
         if decision.is_saturation:
@@ -190,8 +194,15 @@ class AutoPolicy(Policy):
         else:
             state.ramp_start = step
             drop = replace(drop, starts_ramp=True)
-        self.restart()
+        self._forget_the_path()
         return drop
+
+    def _forget_the_path(self) -> None:
+        self.state = replace(self.state, angles=[], window=None, averaged=0, measured=0)
+        self.state.climb.shares = []
+
+    def _put_off_the_share(self) -> None:
+        self.state.is_share_late |= self.state.held_share is None
 
     def _saturation(self) -> Decision:
         level, needed_level, slope = self._fit()

@@ -94,7 +94,9 @@ def _timeline(summary: dict[str, Any]) -> list[str]:
 
 def _explain(decision: dict[str, Any], summary: dict[str, Any]) -> str:
     text = decision["reason"] or ("" if decision["angle"] is None else f"the angle was {decision['angle']:.2f}°")
-    if decision["event"] in ("climb", "settled") and decision["lr"] is not None:
+    if decision["event"] == "climb" and decision["lr_before"] is not None:
+        return f"{text}; the rate rises from {decision['lr_before']:.4g}"
+    if decision["event"] == "settled" and decision["lr"] is not None:
         return f"{text}; rate {decision['lr']:.4g} at the next step"
     if decision["event"] != "drop" or None in (decision["lr_before"], decision["lr"]):
         return str(text)
