@@ -26,11 +26,11 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
         add = commands.add_parser(name, help=description, description=description).add_argument
         add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
         add("--rates", type=Path, default=Path(__file__).parents[1] / "regret", help="folder of the regret benchmark")
+        add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
         if name != "publish":
             add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
             add("--seeds", type=int, choices=(1, 2), help="only the first seeds, for a preview")
         if name == "run":
-            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
             add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
             add("--minutes", type=float, default=math.inf, help="start no run after this long")
     parser.set_defaults(tasks=list(TASKS), seeds=None)
@@ -44,17 +44,18 @@ def main(words: list[str] | None = None) -> None:
     arguments = parse_arguments(words)
     results = Results(arguments.output / "results.jsonl")
     plan = Plan(results, Results(arguments.rates / "results.jsonl"), arguments.tasks, arguments.seeds)
+    compared = list(dict.fromkeys(["planned", *arguments.methods]))
     if arguments.command == "run":
         prepare_process()
         arguments.output.mkdir(parents=True, exist_ok=True)
         work(results, partial(plan.missing, arguments.methods), arguments.data, 60 * arguments.minutes, execute)
-    elif missing := plan.missing(list(METHODS)):
+    elif missing := plan.missing(compared):
         raise SystemExit(f"{len(missing)} runs are missing, first {missing[0]}.")
     elif arguments.command == "table":
-        print(tables.document(plan, "validation"))
+        print(tables.document(plan, compared, "validation"))
     else:
-        (arguments.output / "results.md").write_text(tables.document(plan, "test"), encoding="utf-8")
-        results.keep_only(plan.runs(list(METHODS)))
+        (arguments.output / "results.md").write_text(tables.document(plan, compared, "test"), encoding="utf-8")
+        results.keep_only([run for run in plan.runs(list(METHODS)) if run in results])
 
 
 if __name__ == "__main__":

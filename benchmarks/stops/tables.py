@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from statistics import geometric_mean
 
 from ..regret.tasks import TASKS
-from .plan import METHODS, Plan, method_code
+from .plan import Plan, method_code
 
 #: Each row's method, and its way of scoring.
 ROWS = {
@@ -23,27 +23,29 @@ ROWS = {
 COLUMNS = ("a quarter", "a half", "the whole", "all stops")
 
 
-def document(plan: Plan, split: str) -> str:
+def document(plan: Plan, methods: list[str], split: str) -> str:
     groups = {
         "All tasks": plan.tasks,
         "Fine-tunes": [task for task in plan.tasks if TASKS[task].is_fine_tune],
         "The other tasks": [task for task in plan.tasks if not TASKS[task].is_fine_tune],
         **{TASKS[task].title: [task] for task in plan.tasks},
     }
-    digests = ", ".join(f"{name} `{method_code(name)}`" for name in METHODS)
+    digests = ", ".join(f"{name} `{method_code(name)}`" for name in methods)
     parts = [
         "# Stopping at any time",
         f"{split.capitalize()} loss of an open-ended run at each stop, over that of linear decay planned for that "
         "length, as a geometric mean over seeds and tasks. Rows without a prefix are of AutoDrop's defaults.",
         f"The code has the digests {digests}.",
-        *(f"## {title}\n\n{table(plan, tasks, split)}" for title, tasks in groups.items() if tasks),
+        *(f"## {title}\n\n{table(plan, tasks, methods, split)}" for title, tasks in groups.items() if tasks),
     ]
     return "\n\n".join(parts) + "\n"
 
 
-def table(plan: Plan, tasks: list[str], split: str) -> str:
+def table(plan: Plan, tasks: list[str], methods: list[str], split: str) -> str:
     lines = [_line(["stopped at", *COLUMNS]), _line(["---"] * (len(COLUMNS) + 1))]
     for title, (name, way) in ROWS.items():
+        if name not in methods:
+            continue
         stops = _means(_means(plan.ratios(task, name, way, split)) for task in tasks)
         lines.append(_line([title, *(f"{ratio:.3f}" for ratio in (*stops, geometric_mean(stops)))]))
     return "\n".join(lines)

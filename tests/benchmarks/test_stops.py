@@ -57,3 +57,10 @@ def test_publishing_needs_every_run_of_the_present_code(set_tasks, tmp_path, mon
     monkeypatch.setattr(plan, "method_code", lambda name: "edited" if name == "autodrop" else code(name))
     with pytest.raises(SystemExit, match="1 runs are missing"):
         main(["publish", *folders])
+
+    main(["publish", *folders, "--methods", "schedule-free"])
+    published = (tmp_path / "stops/results.md").read_text()
+    assert "| Schedule-Free" in published
+    assert "the running average" not in published
+    kept = {json.loads(line)["method"] for line in (tmp_path / "stops/results.jsonl").open()}
+    assert kept == set(results) - {"autodrop"}
