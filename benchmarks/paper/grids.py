@@ -23,7 +23,8 @@ TABLE_2 = {
 }
 RESNET18_RATE = 0.05
 FIXED_RATES = (0.3, 0.1, 0.03, 0.01, 0.003)
-NARROW = "--width 8 --blocks 1 --stem_stride 4 --per_device_eval_batch_size 500"
+SHALLOW = "--blocks 1 --stem_stride 4 --per_device_eval_batch_size 500"
+NARROW = f"--width 8 {SHALLOW}"
 NARROW_SCHEDULES = {
     "step": ("step", ""),
     "paper": ("paper", ""),
@@ -33,7 +34,9 @@ NARROW_SCHEDULES = {
 }
 FIXED = "--observe --lr_scheduler_type constant --num_train_epochs 25"
 WIDTHS = (4, 8, 16, 32, 64)  # the last is ResNet-18's
-PART_OF_THE_DATA = "--max_train_samples 2560 --max_eval_samples 500 --eval_strategy no"
+NO_EVALUATIONS = "--max_eval_samples 500 --eval_strategy no"
+# ResNet-18 has the paper's size, and the shallow network the paper's number of steps in an epoch.
+WIDENED = {"width": "--max_train_samples 2560", "shallow-width": SHALLOW}
 
 
 @dataclass(frozen=True)
@@ -94,7 +97,8 @@ GRIDS = {
         for rate in FIXED_RATES
     ],
     "widths": [
-        Row(f"width{width}", RESNET18, "paper", f"--width {width} {FIXED} {PART_OF_THE_DATA}", SEEDS[:1])
+        Row(f"{family}{width}", RESNET18, "paper", f"--width {width} {FIXED} {flags} {NO_EVALUATIONS}", SEEDS[:1])
+        for family, flags in WIDENED.items()
         for width in WIDTHS
     ],
     # The first row of Table 1: its baseline, and Algorithm 1 at each factor.

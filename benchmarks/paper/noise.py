@@ -1,8 +1,9 @@
 """How much the angle jitters from epoch to epoch, against the number of parameters."""
 
+import math
 from itertools import pairwise
 from pathlib import Path
-from statistics import fmean, median
+from statistics import NormalDist, fmean, median
 
 from matplotlib.figure import Figure
 
@@ -11,6 +12,7 @@ from .report import Result, markdown
 
 LAST_CHANGES = 15
 PAPER_THRESHOLD = 0.01
+FAMILIES = {"width": "ResNet-18, 2,560 images", "shallow-width": "shallow network, all images"}
 
 
 def jitter(result: Result) -> float:
@@ -19,29 +21,38 @@ def jitter(result: Result) -> float:
     return median(abs(change - fmean(changes)) for change in changes)
 
 
+def by_chance(parameters: int) -> float:
+    """The jitter if each weight moved independently: an angle near 90° then deviates by 1 / √parameters radians."""
+    return math.degrees(NormalDist(sigma=math.sqrt(2 / parameters)).inv_cdf(0.75))
+
+
 def table(rows: list[Row], results: dict[str, Result]) -> str:
-    lines = [["run", "parameters", "last angle", "its noise"]]
+    lines = [["run", "parameters", "last angle", "its noise", "if weights were independent"]]
     for name, result in _finished(rows, results).items():
-        lines.append([name, f"{result['parameters']:,}", f"{result['angles'][-1][1]:.1f}°", f"{jitter(result):.2f}°"])
+        count, (_, angle) = result["parameters"], result["angles"][-1]
+        lines.append([name, f"{count:,}", f"{angle:.1f}°", f"{jitter(result):.2f}°", f"{by_chance(count):.3f}°"])
     return markdown(lines)
 
 
 def draw(rows: list[Row], results: dict[str, Result], path: Path) -> None:
-    figure = Figure(figsize=(11, 4), dpi=100, layout="constrained")
-    curves, sizes = figure.subplots(1, 2)
-    finished = list(_finished(rows, results).values())
-    for result in finished:
-        (line,) = curves.plot(*zip(*result["angles"], strict=True), label=f"{result['parameters']:,} parameters")
-        sizes.plot(result["parameters"], jitter(result), "o", color=line.get_color())
-    ends = finished[0]["parameters"], finished[-1]["parameters"]
-    by_chance = [jitter(finished[0]) * (ends[0] / count) ** 0.5 for count in ends]
-    sizes.plot(ends, by_chance, ":", color="grey", label="if it fell as 1 / √parameters")
-    sizes.axhline(PAPER_THRESHOLD, linestyle="--", color="black", linewidth=1, label="the paper's threshold")
-    curves.set(xlabel="epoch", ylabel="angle (°)")
+    figure = Figure(figsize=(13, 4), dpi=100, layout="constrained")
+    *curve_panels, sizes = figure.subplots(1, len(FAMILIES) + 1)
+    finished = _finished(rows, results)
+    for curves, (family, title), marker in zip(curve_panels, FAMILIES.items(), "os", strict=True):
+        runs = [result for name, result in finished.items() if name.startswith(family)]
+        counts, jitters = [run["parameters"] for run in runs], [jitter(run) for run in runs]
+        sizes.plot(counts, jitters, color="black", marker=marker, fillstyle="none", linewidth=1, label=title)
+        for run in runs:
+            curves.plot(*zip(*run["angles"], strict=True), label=f"{run['parameters']:,} parameters")
+        curves.set(title=title, xlabel="epoch", ylabel="angle (°)")
+    counts = sorted(run["parameters"] for run in finished.values())
+    sizes.plot(counts, [by_chance(count) for count in counts], ":", color="grey", label="independent weights")
+    sizes.axhline(PAPER_THRESHOLD, linestyle="--", color="grey", linewidth=1, label="the paper's threshold")
     sizes.set(xlabel="parameters", ylabel="noise of the angle (°)", xscale="log", yscale="log")
-    for panel in (curves, sizes):
+    for panel in figure.axes:
         panel.grid(alpha=0.25)
-        panel.legend(frameon=False)
+        if panel.lines:
+            panel.legend(frameon=False)
     figure.savefig(path)
 
 
