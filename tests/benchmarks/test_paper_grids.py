@@ -4,6 +4,7 @@ import json
 import shlex
 import sys
 
+import numpy as np
 import pytest
 from examples.example_data import ROOT, write_parquet
 from examples.warm_python import warm_python
@@ -74,11 +75,24 @@ def test_the_noise_of_the_angle_leaves_out_its_trend_and_its_start(tmp_path):
 
     results = {"width4-seed0": run(1000, 0.5), "width64-seed0": run(10**6, 0.03)}
     assert noise.table(GRIDS["widths"], results).splitlines()[2:] == [
-        "| width4-seed0 | 1,000 | 98.5° | 0.50° |",
-        "| width64-seed0 | 1,000,000 | 98.0° | 0.03° |",
+        "| width4-seed0 | 1,000 | 98.5° | 0.50° | 1.728° |",
+        "| width64-seed0 | 1,000,000 | 98.0° | 0.03° | 0.055° |",
     ]
     noise.draw(GRIDS["widths"], results, tmp_path / "widths.png")
     assert (tmp_path / "widths.png").stat().st_size > 10_000
+
+
+def test_the_noise_by_chance_is_that_of_a_random_walk():
+    moves = np.random.default_rng(0).normal(size=(4000, 400))
+    moves /= np.linalg.norm(moves, axis=1, keepdims=True)
+    angles = np.degrees(np.arccos((moves[1:] * moves[:-1]).sum(axis=1)))
+    assert noise.by_chance(400) == pytest.approx(np.median(np.abs(np.diff(angles))), rel=0.05)
+
+
+def test_published_noise_is_that_of_the_recorded_runs():
+    results = json.loads((ROOT / "benchmarks/paper/results/widths.json").read_text())
+    assert [result["epochs"] for result in results.values()] == [25] * len(GRIDS["widths"])
+    assert noise.table(GRIDS["widths"], results) in (ROOT / "docs/paper.md").read_text()
 
 
 def test_published_table_is_that_of_the_recorded_runs():
