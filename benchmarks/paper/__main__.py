@@ -12,7 +12,7 @@ from pathlib import Path
 
 from . import figures, noise, report
 from .grids import GRIDS, Row
-from .training import RunError, check_flags, is_finished, train
+from .training import HEED_WARNING, RunError, check_flags, is_finished, train
 
 DATA_SETS = ("cifar10", "cifar100", "imagenet")
 
@@ -26,12 +26,13 @@ def parse() -> tuple[argparse.Namespace, list[str]]:
     parser.add_argument("--report", action="store_true", help="run nothing, and report what is finished")
     parser.add_argument("--jobs", type=int, default=1, help="runs side by side")
     parser.add_argument("--launcher", type=shlex.split, default=[sys.executable], help="such as 'accelerate launch'")
+    parser.add_argument(HEED_WARNING, action="store_true", help="resume with the threshold that a warning names")
     for name in DATA_SETS:
         parser.add_argument(f"--{name}", metavar="FOLDER", help="in place of the Hub's copy")
     args, train_flags = parser.parse_known_args()
     if args.jobs < 1:
         parser.error(f"--jobs {args.jobs} is not allowed: it must be at least 1.")
-    return args, train_flags
+    return args, train_flags + [HEED_WARNING] * args.heed_warning
 
 
 def planned_runs(args: argparse.Namespace, rows: list[Row], train_flags: list[str]) -> dict[Path, list[str]]:

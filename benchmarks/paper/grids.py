@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from .training import HEED_WARNING
+
 SEEDS = (0, 1, 2, 3)
 RESNET18 = "cifar10-resnet18"
 IMAGENET = "imagenet-resnet18"
@@ -29,6 +31,7 @@ NARROW_SCHEDULES = {
     "step": ("step", ""),
     "paper": ("paper", ""),
     "paper-threshold0.3": ("paper", " --threshold 0.3"),  # what its warning names on this network
+    "paper-heeding": ("paper", f" {HEED_WARNING}"),
     "auto": ("auto", " --early_drop false"),
     "auto-climb": ("auto", ""),
 }

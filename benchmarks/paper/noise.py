@@ -53,6 +53,7 @@ def draw(rows: list[Row], results: dict[str, Result], path: Path) -> None:
         panel.grid(alpha=0.25)
         if panel.lines:
             panel.legend(frameon=False)
+    sizes.legend(frameon=False, loc="lower left", bbox_to_anchor=(0, 0.06))  # above the threshold's line
     figure.savefig(path)
 
 

@@ -1,11 +1,18 @@
 """Brings one run to its end, from wherever it stopped."""
 
 import json
+import re
 import subprocess
+from contextlib import suppress
 from pathlib import Path
+
+import psutil
 
 TRAIN = Path(__file__).parents[2] / "examples/image_classification/train.py"
 FLAGS_FILE = "flags.json"
+LOG_FILE = "train.log"
+HEED_WARNING = "--heed_warning"  # stands among a run's flags, but is not one of train.py's
+ADVICE = re.compile(rb"Resume from a checkpoint with threshold=([\d.]+)(?: and max_threshold=([\d.]+))?,")
 
 
 class RunError(Exception):
@@ -37,14 +44,47 @@ def check_flags(folder: Path, flags: list[str]) -> None:
         raise RunError(f"{folder} was run with other flags ({' '.join(earlier)}). Give those, or a new --output_dir.")
 
 
+def advised_flags(folder: Path) -> list[str]:
+    """The thresholds that the run's warnings have named. Of two values for a flag, the later counts."""
+    return [
+        word
+        for values in ADVICE.findall((folder / LOG_FILE).read_bytes())
+        for flag, value in zip(("--threshold", "--max_threshold"), values, strict=True)
+        if value
+        for word in (flag, value.decode())
+    ]
+
+
 def train(folder: Path, flags: list[str], launcher: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     (folder / FLAGS_FILE).write_text(json.dumps(flags))
-    command = [*launcher, str(TRAIN), "--output_dir", str(folder), "--disable_tqdm", "true", *flags]
-    if checkpoint := last_whole_checkpoint(folder):
-        command += ["--resume_from_checkpoint", str(checkpoint)]
-    with (folder / "train.log").open("ab") as log:
-        status = subprocess.run(command, stdout=log, stderr=subprocess.STDOUT).returncode
+    heeds = HEED_WARNING in flags
+    own_flags = [flag for flag in flags if flag != HEED_WARNING]
+    status = None
+    while status is None:
+        command = [*launcher, str(TRAIN), "--output_dir", str(folder), "--disable_tqdm", "true", *own_flags]
+        if checkpoint := last_whole_checkpoint(folder):
+            command += ["--resume_from_checkpoint", str(checkpoint), *(advised_flags(folder) if heeds else [])]
+        status = _run(command, folder, stops_at_warning=heeds)
     if status:
-        last_line = (folder / "train.log").read_text(errors="replace").strip().rpartition("\n")[2]
-        raise RunError(f"{folder.name} failed with status {status}; see {log.name}, which ends: {last_line}")
+        log = folder / LOG_FILE
+        last_line = log.read_text(errors="replace").strip().rpartition("\n")[2]
+        raise RunError(f"{folder.name} failed with status {status}; see {log}, which ends: {last_line}")
+
+
+def _run(command: list[str], folder: Path, *, stops_at_warning: bool) -> int | None:
+    """The exit status, or `None` if the run was stopped at a warning that names a threshold."""
+    with (
+        (folder / LOG_FILE).open("ab", buffering=0) as log,
+        psutil.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process,
+    ):
+        heeded = set(ADVICE.findall((folder / LOG_FILE).read_bytes()))
+        for line in process.stdout:
+            log.write(line)
+            if stops_at_warning and set(ADVICE.findall(line)) - heeded and last_whole_checkpoint(folder):
+                # A launcher's ranks would outlive it, and go on writing to the folder.
+                for member in [*process.children(recursive=True), process]:
+                    with suppress(psutil.NoSuchProcess):
+                        member.kill()
+                return None
+        return process.wait()

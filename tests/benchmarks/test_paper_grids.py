@@ -1,6 +1,7 @@
 """The command that runs the paper's tables, and the figures that it gave."""
 
 import json
+import re
 import shlex
 import sys
 
@@ -9,6 +10,7 @@ import pytest
 from examples.example_data import ROOT, write_parquet
 from examples.warm_python import warm_python
 
+import autodrop
 from benchmarks.paper import __main__ as command
 from benchmarks.paper import noise, report, training
 from benchmarks.paper.grids import GRIDS
@@ -56,6 +58,21 @@ def test_command_resumes_a_stopped_run_and_reports_it_beside_the_paper(tmp_path,
         run("--max_steps 1")
 
 
+def test_a_run_that_heeds_the_warning_goes_on_with_the_threshold_that_it_names(tmp_path):
+    flags = f"--recipe cifar10-resnet18 --dataset_name {write_parquet(tmp_path / 'data')} --use_cpu --report_to none"
+    flags += " --width 2 --blocks 1 --per_device_train_batch_size 4 --max_steps 120 --interval 2 --delay 2"
+    flags += " --threshold 1e-9 --eval_strategy no --save_strategy steps --save_steps 10 --heed_warning"
+    folder = tmp_path / "run"
+    training.train(folder, flags.split(), list(warm_python()))
+
+    log = (folder / "train.log").read_text()
+    warned_at, named = re.search(r"step (\d+): the angle has levelled off.* with threshold=([\d.]+)", log).groups()
+    assert f"threshold from 1e-09 to {float(named)}" in log
+    drops = [decision["step"] for decision in autodrop.summarize(folder)["decisions"] if decision["event"] == "drop"]
+    assert drops[0] > int(warned_at) - 10
+    assert training.is_finished(folder)
+
+
 def test_a_failed_run_is_named_and_the_others_go_on(tmp_path):
     launcher = [sys.executable, "-c", "import sys; sys.exit('out of memory' if 'bad' in sys.argv else 0)"]
     (failure,) = command.train_all({tmp_path / "a": ["bad"], tmp_path / "b": []}, launcher, jobs=1)
@@ -97,5 +114,6 @@ def test_published_noise_is_that_of_the_recorded_runs():
 
 def test_published_table_is_that_of_the_recorded_runs():
     results = json.loads((ROOT / "benchmarks/paper/results/narrow.json").read_text())
-    assert [(len(result["errors"]), result["epochs"]) for result in results.values()] == [(200, 200)] * 6
+    runs = sum(len(row.seeds) for row in GRIDS["narrow"])
+    assert [(len(result["errors"]), result["epochs"]) for result in results.values()] == [(200, 200)] * runs
     assert report.table(GRIDS["narrow"], results) in (ROOT / "docs/paper.md").read_text()

@@ -52,7 +52,8 @@ def warn_if_out_of_reach(
         "noisy angle",
         f"step {progress.steps}: the angle has levelled off, but noise moves it by about {median_change:.2g}° between "
         f"measurements, so a change under the threshold of {threshold:.3g}° is unlikely within the next {patience}. "
-        f"The rate may drop late or never. Resume or restart with {options}, or use policy='auto'.",
+        f"The rate may drop late or never. Resume from a checkpoint with {options}, or use policy='auto'. "
+        "A new run with that threshold may drop too early.",
     )
 
 
