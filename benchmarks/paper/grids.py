@@ -30,7 +30,7 @@ NARROW = f"--width 8 {SHALLOW}"
 NARROW_SCHEDULES = {
     "step": ("step", ""),
     "paper": ("paper", ""),
-    "paper-threshold0.3": ("paper", " --threshold 0.3"),  # what its warning names on this network
+    "paper-threshold0.2": ("paper", " --threshold 0.2"),  # what its warning names on this network
     "paper-heeding": ("paper", f" {HEED_WARNING}"),
     "auto": ("auto", " --early_drop false"),
     "auto-climb": ("auto", ""),

@@ -10,6 +10,8 @@ from helpers import Puppet, events
 from autodrop.reporting.threshold import threshold_for
 
 PAPER = {"policy": "paper", "interval": 1, "delay": 2, "total_steps": 200}
+# Of the narrow network on CIFAR-10.
+FIRST_EPOCHS = [74.0, 71.9, 76.2, 81.5, 85.5, 88.8, 92.2, 96.2, 97.5, 97.3, 97.0, 101.8, 100.5]
 
 
 def walk(degrees, **options):
@@ -54,6 +56,7 @@ def test_it_names_the_cap_too_where_that_is_in_the_way(warned):
     ("turns", "options"),
     [
         pytest.param(60 + 10 * np.sqrt(np.arange(30)), {}, id="the angle still rises"),
+        pytest.param(FIRST_EPOCHS, {}, id="it rises with dips"),
         pytest.param([105, 105.05] * 15, {}, id="the noise is small"),
         pytest.param([105, 105.5] * 15, {"total_steps": 2000}, id="the run is long"),
         pytest.param([105, 105.5] * 15, {"threshold": 0}, id="no drop is wanted"),

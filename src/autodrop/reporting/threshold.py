@@ -10,8 +10,8 @@ from .log import Log
 from .progress import Progress
 
 CHANGES = 12
-# An angle that still rises has large changes too, but they all have one sign.
-FEWEST_OF_EACH_SIGN = 4
+# An angle that still rises has large changes too, but they add up. Those of a level one cancel.
+MOST_DRIFT_IN_CHANGES = 3
 # A run wants about three drops, so each may wait for a quarter of it. An open-ended one gets the paper's 200 epochs.
 SHARE_OF_RUN, OPEN_ENDED_MEASUREMENTS = 0.25, 200
 UNLIKELY, LIKELY = 0.5, 0.99
@@ -21,10 +21,10 @@ _NORMAL = NormalDist()
 def noise(angles: list[float]) -> float | None:
     """The median size of the latest changes, or `None` unless the angle has levelled off."""
     changes = [now - before for before, now in pairwise(angles[-CHANGES - 1 :])]
-    rises = sum(change > 0 for change in changes)
-    if len(changes) < CHANGES or min(rises, CHANGES - rises) < FEWEST_OF_EACH_SIGN:
+    if len(changes) < CHANGES:
         return None
-    return median(map(abs, changes))
+    median_change = median(map(abs, changes))
+    return median_change if abs(sum(changes)) <= MOST_DRIFT_IN_CHANGES * median_change else None
 
 
 def threshold_for(chance: float, median_change: float, measurements: int) -> float:
