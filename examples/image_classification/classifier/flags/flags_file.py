@@ -2,11 +2,27 @@
 
 import json
 import sys
+from functools import partial
 from pathlib import Path
 
 import yaml
 
-PARSERS = {".json": json.loads, ".yaml": yaml.safe_load, ".yml": yaml.safe_load}
+
+class FlagsLoader(yaml.SafeLoader):
+    """Reads numbers as a flag would. YAML itself takes 12:00 in base 60, as 720, and 0100 in base 8, as 64."""
+
+    def construct_number(self, node: yaml.ScalarNode) -> int | float | str:
+        if ":" in node.value:
+            return node.value
+        if node.value.isdecimal():
+            return int(node.value)
+        return yaml.SafeLoader.yaml_constructors[node.tag](self, node)
+
+
+FlagsLoader.add_constructor("tag:yaml.org,2002:int", FlagsLoader.construct_number)
+FlagsLoader.add_constructor("tag:yaml.org,2002:float", FlagsLoader.construct_number)
+load_yaml = partial(yaml.load, Loader=FlagsLoader)
+PARSERS = {".json": json.loads, ".yaml": load_yaml, ".yml": load_yaml}
 
 
 def command_line() -> list[str]:
