@@ -6,7 +6,9 @@ from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
-from .digest import digest, package_digest
+from autodrop.rule_version import RULE_VERSION
+
+from .digest import digest
 from .methods import BASELINE
 from .real_trainer import fine_tune
 from .results import Results
@@ -18,8 +20,8 @@ RATES = (1e-6, 1e-5, 1e-4)
 
 class TrainerRun(Run):
     def describe(self) -> Result:
-        source = None if self.method == BASELINE else package_digest("autodrop")
-        return {**asdict(self), "task_code": _task_code(), "method_code": source}
+        rules = None if self.method == BASELINE else f"rule version {RULE_VERSION}"
+        return {**asdict(self), "task_code": _task_code(), "method_code": rules}
 
 
 @cache

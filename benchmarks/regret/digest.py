@@ -3,16 +3,13 @@
 import ast
 import dataclasses
 import hashlib
-import importlib.util
 import inspect
 import sys
 import textwrap
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 _PLAIN = (str, int, float, type(None))
-_BYSTANDERS = ("checkpoint", "cli", "reporting", "viewing")
 
 
 def digest(*things: Any, within: str = "benchmarks") -> str:
@@ -20,14 +17,6 @@ def digest(*things: Any, within: str = "benchmarks") -> str:
     definitions: dict[Any, str] = {}
     described = _describe(things, within, definitions)
     return _hash([described, *sorted(definitions.values())])
-
-
-@cache
-def package_digest(name: str) -> str:
-    """Covers the package that `import name` finds, but for the folders that cannot change a run's weights."""
-    folder = Path(importlib.util.find_spec(name).origin).parent
-    paths = [path for path in folder.rglob("*.py") if path.relative_to(folder).parts[0] not in _BYSTANDERS]
-    return _hash(sorted(ast.unparse(_bare_tree(path.read_text(encoding="utf-8"))) for path in paths))
 
 
 def _describe(thing: Any, within: str, definitions: dict[Any, str]) -> str:
@@ -60,7 +49,7 @@ def _read(definition: Any) -> tuple[str, list[str]]:
 def _bare_tree(source: str) -> ast.Module:
     tree = ast.parse(source)
     for node in ast.walk(tree):
-        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
+        if isinstance(node, ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node) is not None:
             del node.body[0]
         if isinstance(node, ast.FunctionDef):
             node.returns = None

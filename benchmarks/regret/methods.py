@@ -18,7 +18,7 @@ class Method:
     rate: Literal["own", "baseline", "none"] = "own"
     guess_factors: tuple[float, float] = (1, 1)  # its search starts at these times the baseline's best: AdamW, SGD
     release_of: str | None = None  # a package whose version its results depend on
-    source_of: str | None = None  # a package whose code its results depend on
+    uses_autodrop: bool = False  # its results are of one version of AutoDrop's rules
 
 
 METHODS = {
@@ -44,9 +44,9 @@ METHODS = {
         peers.warmup_stable_decay,
         ({"warmup_share": 0.1, "decay_share": 0.2}, {"warmup_share": 0.1, "decay_share": 0.5}),
     ),
-    "autodrop": Method("`AutoDrop()`", ours.auto, rate="baseline", source_of="autodrop"),
+    "autodrop": Method("`AutoDrop()`", ours.auto, rate="baseline", uses_autodrop=True),
     "autodrop-max-lr": Method(
-        "`AutoDrop(max_lr=100 × rate)`", ours.auto, ({"max_lr_factor": 100},), rate="baseline", source_of="autodrop"
+        "`AutoDrop(max_lr=100 × rate)`", ours.auto, ({"max_lr_factor": 100},), rate="baseline", uses_autodrop=True
     ),
     "fixed-timing": Method("the same shape with fixed timing", ours.fixed_timing, rate="baseline"),
 }

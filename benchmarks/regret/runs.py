@@ -12,7 +12,9 @@ from typing import Any
 import torch
 import transformers
 
-from .digest import digest, package_digest
+from autodrop.rule_version import RULE_VERSION
+
+from .digest import digest
 from .methods import METHODS
 from .tasks import TASKS
 from .training import Training
@@ -46,7 +48,7 @@ def task_code(name: str) -> str:
 def method_code(name: str) -> str:
     method = METHODS[name]
     release = method.release_of and version(method.release_of)
-    return digest(method.train, release, method.source_of and package_digest(method.source_of))
+    return digest(method.train, release, RULE_VERSION if method.uses_autodrop else None)
 
 
 def is_current(result: Result) -> bool:

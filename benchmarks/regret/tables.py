@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from statistics import fmean
 
+from autodrop.rule_version import RULE_VERSION
+
 from .methods import BASELINE, METHODS
 from .plan import COLUMNS, Plan, make_plan
 from .results import Results
@@ -34,9 +36,8 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         f"{split.capitalize()} loss over that of linear decay at its best rate, as a geometric mean over seeds. Rates "
         "and settings were chosen on validation loss. AutoDrop gets linear decay's rates; the peers have their own.",
     ]
-    parts.append(
-        "The rows' code has the digests " + ", ".join(f"{name} `{method_code(name)}`" for name in methods) + "."
-    )
+    digests = ", ".join(f"{name} `{method_code(name)}`" for name in methods)
+    parts.append(f"AutoDrop's rules are at version {RULE_VERSION}. The rows' code has the digests {digests}.")
     if seeds:
         parts.append(f"**A preview**, of at most {seeds} of each task's seeds.")
     if None in regrets.values():
@@ -57,7 +58,7 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
                 for name in methods
             ]
             parts += [f"## {title}", _table(["geometric mean (worst task)", *COLUMNS], rows)]
-    if advisers := [name for name in methods if METHODS[name].source_of]:
+    if advisers := [name for name in methods if METHODS[name].uses_autodrop]:
         rows = [
             [METHODS[name].title, *(_advice(results, plans, tasks, name, column) for column in COLUMNS)]
             for name in advisers

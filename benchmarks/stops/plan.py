@@ -7,7 +7,9 @@ from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 
-from ..regret.digest import digest, package_digest
+from autodrop.rule_version import RULE_VERSION
+
+from ..regret.digest import digest
 from ..regret.methods import BASELINE
 from ..regret.plan import make_plan
 from ..regret.results import Results
@@ -35,7 +37,7 @@ class StopRun(Run):
 def method_code(name: str) -> str:
     train, _ = METHODS[name]
     if train is methods.open_ended:
-        return digest(train, package_digest("autodrop"))
+        return digest(train, RULE_VERSION)
     return digest(train, version("schedulefree") if train is methods.schedule_free else None)
 
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from statistics import geometric_mean
 
+from autodrop.rule_version import RULE_VERSION
+
 from ..regret.tasks import TASKS
 from .plan import Plan, method_code
 
@@ -35,7 +37,7 @@ def document(plan: Plan, methods: list[str], split: str) -> str:
         "# Stopping at any time",
         f"{split.capitalize()} loss of an open-ended run at each stop, over that of linear decay planned for that "
         "length, as a geometric mean over seeds and tasks. Rows without a prefix are of AutoDrop's defaults.",
-        f"The code has the digests {digests}.",
+        f"AutoDrop's rules are at version {RULE_VERSION}. The code has the digests {digests}.",
         *(f"## {title}\n\n{table(plan, tasks, methods, split)}" for title, tasks in groups.items() if tasks),
     ]
     return "\n\n".join(parts) + "\n"

@@ -16,7 +16,7 @@ from toy_task import TOY
 from benchmarks.regret import __main__ as command
 from benchmarks.regret import confirm, runs, worker
 from benchmarks.regret.__main__ import main
-from benchmarks.regret.digest import digest, package_digest
+from benchmarks.regret.digest import digest
 from benchmarks.regret.methods import METHODS
 from benchmarks.regret.plan import make_plan, missing_runs
 from benchmarks.regret.results import Results
@@ -79,19 +79,18 @@ def package(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "changes_model", "changes_package"),
+    ("old", "new", "changes"),
     [
-        ("x + SIZE", "(x  +\n SIZE)  # why", False, False),
-        ("def helper(x):", 'def helper(x: int) -> int:\n    """Adds."""', False, False),
-        ("UNUSED = 1", "UNUSED = 2", False, True),
-        ("SIZE = 3", "SIZE = 4", True, True),
-        ("x + SIZE", "x - SIZE", True, True),
+        ("x + SIZE", "(x  +\n SIZE)  # why", False),
+        ("def helper(x):", 'def helper(x: int) -> int:\n    """Adds."""', False),
+        ("UNUSED = 1", "UNUSED = 2", False),
+        ("SIZE = 3", "SIZE = 4", True),
+        ("x + SIZE", "x - SIZE", True),
     ],
 )
-def test_digests_follow_the_code_that_is_used(package, old, new, changes_model, changes_package):
+def test_digests_follow_the_code_that_is_used(package, old, new, changes):
     names = package(SOURCE), package(SOURCE.replace(old, new))
-    assert len({digest(importlib.import_module(name).Model, within=name) for name in names}) == 1 + changes_model
-    assert len(set(map(package_digest, names))) == 1 + changes_package
+    assert len({digest(importlib.import_module(name).Model, within=name) for name in names}) == 1 + changes
 
 
 def test_the_search_widens_to_the_best_validation_loss(results, made, tmp_path):
@@ -125,7 +124,7 @@ def test_a_changed_task_loses_only_its_own_results(results, set_tasks, made, tmp
     assert {json.loads(line)["task"] for line in (tmp_path / "results.jsonl").read_text().splitlines()} == {"toy"}
 
 
-def test_a_change_to_autodrop_stops_publication(results, set_tasks, made, tmp_path, monkeypatch, capsys):
+def test_a_new_rule_version_stops_publication(results, set_tasks, made, tmp_path, monkeypatch, capsys):
     set_tasks(toy=replace(TOY, seeds=1))
     output = ["--output", str(tmp_path)]
     main(["run", *output])
@@ -133,7 +132,7 @@ def test_a_change_to_autodrop_stops_publication(results, set_tasks, made, tmp_pa
     assert "| linear decay | 0.500 | 1.000 | 1.500 | 0.03 | 2.000 |" in (tmp_path / "results.md").read_text()
     assert f"autodrop `{runs.method_code('autodrop')}`" in (tmp_path / "results.md").read_text()
 
-    monkeypatch.setattr(runs, "package_digest", lambda name: "edited")
+    monkeypatch.setattr(runs, "RULE_VERSION", runs.RULE_VERSION + 1)
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
     with pytest.raises(SystemExit, match="2 of 9 rows lack runs, first autodrop on toy"):
         main(["publish", *output])
@@ -189,7 +188,7 @@ def test_each_method_learns_and_repeats(set_tasks, method, uses_sgd):
     assert first["test"]["error"] < 0.5  # chance is 0.9
 
 
-def test_the_confirmation_repeats_only_the_runs_of_changed_code(results, tmp_path, monkeypatch, capsys):
+def test_the_confirmation_repeats_only_the_runs_of_changed_rules(results, tmp_path, monkeypatch, capsys):
     made = []
 
     def pretend(method, rate, seed, folder):
@@ -198,8 +197,8 @@ def test_the_confirmation_repeats_only_the_runs_of_changed_code(results, tmp_pat
 
     monkeypatch.setattr(confirm, "prepare_process", lambda: None)
     monkeypatch.setattr(confirm, "fine_tune", pretend)
-    for source in ("first", "first", "edited"):
-        monkeypatch.setattr(confirm, "package_digest", lambda name, source=source: source)
+    for version in (1, 1, 2):
+        monkeypatch.setattr(confirm, "RULE_VERSION", version)
         confirm.main(["--output", str(tmp_path), "--methods", "autodrop"])
     assert made == 3 * ["linear"] + 6 * ["autodrop"]
     assert "autodrop at 0.0001: 10.000" in capsys.readouterr().out

@@ -40,7 +40,7 @@ def test_schedule_free_goes_on_from_a_stop_as_if_there_were_none(monkeypatch):
     assert methods.schedule_free(start, 0.1, 0.9)["average"] == scores[-1:]
 
 
-def test_publishing_needs_every_run_of_the_present_code(set_tasks, tmp_path, monkeypatch):
+def test_publishing_needs_every_run_of_the_present_rules(set_tasks, tmp_path, monkeypatch):
     set_tasks(toy=replace(TOY, seeds=1))
     folders = ["--output", str(tmp_path / "stops"), "--rates", str(tmp_path)]
     with pytest.raises(SystemExit, match="Run the regret benchmark first"):
@@ -53,9 +53,9 @@ def test_publishing_needs_every_run_of_the_present_code(set_tasks, tmp_path, mon
     quarter = results["autodrop"]["average"][0]["test"] / results["planned"]["weights"][0]["test"]
     assert f"| the running average | {quarter:.3f} |" in (tmp_path / "stops/results.md").read_text()
 
-    code = plan.method_code
-    monkeypatch.setattr(plan, "method_code", lambda name: "edited" if name == "autodrop" else code(name))
-    with pytest.raises(SystemExit, match="1 runs are missing"):
+    monkeypatch.setattr(plan, "RULE_VERSION", plan.RULE_VERSION + 1)
+    monkeypatch.setattr(plan, "method_code", plan.method_code.__wrapped__)
+    with pytest.raises(SystemExit, match=r"runs are missing, first .*method='autodrop'"):
         main(["publish", *folders])
 
     main(["publish", *folders, "--methods", "schedule-free"])
@@ -63,4 +63,4 @@ def test_publishing_needs_every_run_of_the_present_code(set_tasks, tmp_path, mon
     assert "| Schedule-Free" in published
     assert "the running average" not in published
     kept = {json.loads(line)["method"] for line in (tmp_path / "stops/results.jsonl").open()}
-    assert kept == set(results) - {"autodrop"}
+    assert kept == {"planned", "schedule-free"}
