@@ -85,9 +85,9 @@ class Loop:
 class Puppet:
     """Weights that go wherever a test puts them."""
 
-    def __init__(self, start, dtype=torch.float32, lr=0.1, **options):
+    def __init__(self, start, dtype=torch.float32, lr=0.1, momentum=0.0, **options):
         self.model = nn.ParameterDict({"w": torch.as_tensor(start).to(dtype).clone()})
-        self.optimizer = torch.optim.SGD(self.model.parameters(), lr=lr)
+        self.optimizer = torch.optim.SGD(self.model.parameters(), lr=lr, momentum=momentum)
         self.controller = AutoDropController(self.model, self.optimizer, **options)
 
     def move_to(self, point):
@@ -95,6 +95,18 @@ class Puppet:
         self.optimizer.step()
         self.controller.step()
         return flat(self.model)
+
+
+def stage_measurements(controller, stage):
+    """The controller's rules get `stage(measurement)` in place of each measurement."""
+    meter = controller._run.meter
+    measure = meter.measure
+
+    def staged(*args, **kwargs):
+        measurement, change = measure(*args, **kwargs)
+        return stage(measurement), change
+
+    meter.measure = staged
 
 
 class Recorder(TrainerCallback):

@@ -8,7 +8,19 @@ import math
 import numpy as np
 import pytest
 import reference
-from helpers import Loop, Puppet, Regressor, events, flat, logged, make_trainer, sgd, stepping, train
+from helpers import (
+    Loop,
+    Puppet,
+    Regressor,
+    events,
+    flat,
+    logged,
+    make_trainer,
+    sgd,
+    stage_measurements,
+    stepping,
+    train,
+)
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from transformers import get_linear_schedule_with_warmup
@@ -25,16 +37,13 @@ class World:
     def __init__(self, share_at, scatter=0.1, **options):
         self.puppet = Puppet([1.0], **{"total_steps": 1000, **options})
         self.controller, self.levels = self.puppet.controller, []
-        meter = self.controller._run.meter
-        measure = meter.measure
 
-        def staged(*args, **kwargs):
-            measurement, change = measure(*args, **kwargs)
+        def staged(measurement):
             share = share_at(self.levels[-1], len(self.levels))
             angle = None if None in (share, measurement.angle) else math.degrees(math.acos(1 - share))
-            return type(measurement)(angle, scatter=None if measurement.scatter is None else scatter), change
+            return type(measurement)(angle, scatter=None if measurement.scatter is None else scatter)
 
-        meter.measure = staged
+        stage_measurements(self.controller, staged)
 
     def run(self, steps=1000):
         for _ in range(steps):
