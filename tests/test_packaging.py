@@ -21,8 +21,9 @@ LAYERS = [
     {"reporting"},
     {"rate"},
     {"measuring"},
-    {"policies", "weights"},
-    {"config", "class_names"},
+    {"averaging"},
+    {"schedule", "weights"},
+    {"config", "class_names", "patches", "rule_version"},
 ]
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from .measuring.swap import swapped_in
 from .run_state import RunState
+from .weights.swap import swapped_in
 
 
 class AveragedModel:

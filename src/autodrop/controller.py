@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from .averaged_model import AveragedModel
+from .averaging.batch_statistics import BatchStatistics
 from .checkpoint.resuming import Resumer
 from .checkpoint.saved import from_dict
 from .checkpoint.saving import Saver
@@ -20,8 +21,6 @@ from .ending.finisher import Finisher
 from .hosts.accelerate import AccelerateHost
 from .hosts.loop import Host
 from .hosts.registry import Registration
-from .measuring.batch_statistics import BatchStatistics
-from .policies import Run, make_policy
 from .rate.learning_rate import LearningRate, refuse_rivals
 from .rate.optimizer import OptimizerInfo
 from .rate.scheduler import SchedulerInfo
@@ -31,6 +30,7 @@ from .reporting.log import Log
 from .reporting.progress import Record
 from .reporting.run_file import RunFile
 from .run_state import RunState
+from .schedule import RunShape, make_policy
 from .snapshot import take_snapshot
 from .weights import deepspeed_engine, open_weights
 
@@ -77,7 +77,7 @@ class AutoDropController:
         cap = whole_number("total_steps", total_steps, minimum=1)
         total_steps = None if config.open_ended else cap
         warmup_steps = whole_number("warmup_steps", warmup_steps, minimum=0)
-        shape = Run(total_steps, whole_number("steps_per_epoch", steps_per_epoch, minimum=1), info.momentum)
+        shape = RunShape(total_steps, whole_number("steps_per_epoch", steps_per_epoch, minimum=1), info.momentum)
         engine = deepspeed_engine(model, host.accelerator)
         scheduler = scheduler or host.find_scheduler(info.optimizer) or getattr(engine, "lr_scheduler", None)
         schedule = None if scheduler is None else SchedulerInfo(scheduler, info.optimizer)
@@ -144,7 +144,7 @@ class AutoDropController:
             run.restart_measuring(weights_are_final=False)
         self._finisher.step()
         run.set_rate()
-        if run.policy.probe.takes_means:
+        if run.policy.sampling.takes_means:
             run.add_step_to_the_mean()
         if run.progress.steps >= run.progress.due and (decision := take_snapshot(run)) is not None:
             self._host.publish(messages.tracker_values(run.progress, decision), run.progress.steps)

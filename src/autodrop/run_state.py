@@ -2,24 +2,24 @@
 
 from dataclasses import dataclass, field
 
+from .averaging.batch_statistics import BatchStatistics
 from .config import AutoDropConfig
-from .measuring.batch_statistics import BatchStatistics
 from .measuring.meter import Meter
-from .measuring.writes import OutsideWrites
-from .policies import Policy, Run, UserRate, make_policy
-from .policies.finishing import Request
 from .rate.learning_rate import LearningRate
 from .rate.step_counter import StepCounter
 from .reporting.log import Log
 from .reporting.progress import Progress, Record
 from .reporting.run_file import RunFile
+from .schedule import Policy, RunShape, UserRate, make_policy
+from .schedule.finishing import Request
 from .weights import Ranks, Weights
+from .weights.writes import OutsideWrites
 
 
 @dataclass
 class RunState:
     config: AutoDropConfig
-    shape: Run
+    shape: RunShape
     cap: int | None  # the most steps that the run will take, also where it is planned as open-ended
     weights: Weights
     ranks: Ranks
@@ -37,7 +37,7 @@ class RunState:
 
     def __post_init__(self) -> None:
         self.go_on_from(Progress(), make_policy(self.config, self.shape))
-        self.meter = Meter(self.weights, self.ranks, self.policy.probe, offload=self.config.offload)
+        self.meter = Meter(self.weights, self.ranks, self.policy.sampling, offload=self.config.offload)
         self.writes = OutsideWrites(self.weights)
 
     @property

@@ -1,9 +1,9 @@
 """What happens when a snapshot is due: measure, let the policy decide, and act."""
 
-from .policies import Decision, Measurement
 from .reporting import messages, threshold
 from .reporting.progress import Record
 from .run_state import RunState
+from .schedule import Decision, Measurement
 
 
 def take_snapshot(run: RunState) -> Decision | None:

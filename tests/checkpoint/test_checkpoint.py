@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from autodrop.measuring import coordinates
+from autodrop.weights import coordinates
 
 
 def continued(loop, **options):

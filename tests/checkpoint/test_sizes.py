@@ -9,8 +9,7 @@ from torch import nn
 
 from autodrop import AutoDropController
 from autodrop.checkpoint.resharding import SavedBlock, plan_transfers
-from autodrop.measuring import coordinates
-from autodrop.weights import Region, Shard
+from autodrop.weights import Region, Shard, coordinates
 
 
 def wander(optimizer, controller, steps):

@@ -99,7 +99,7 @@ def run_trainer(job, folder, resumes=False):
 def ask_one_rank(folder, how):
     """The rates, and the average of a model whose BatchNorm sees other batches on each rank."""
     from autodrop.cli import main
-    from autodrop.ending import mailbox, time_limit
+    from autodrop.ending import job_files, time_limit
 
     accelerator = Accelerator(cpu=True)
     rank = accelerator.process_index
@@ -108,7 +108,7 @@ def ask_one_rank(folder, how):
     model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters(), lr=0.1))
     rates, options = [], {"time_limit": 30} if how == "clock" else {}
     time_limit.time = type("Clock", (), {"monotonic": lambda: len(rates) * (1 + 9 * rank)})
-    mailbox._LONGEST_WAIT_SECONDS = 0
+    job_files._LONGEST_WAIT_SECONDS = 0
     controller = AutoDropController(model, optimizer, accelerator=accelerator, output_dir=folder, **OPTIONS, **options)
     torch.manual_seed(rank)
     while not controller.is_finished and len(rates) < 60:

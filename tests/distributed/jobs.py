@@ -19,8 +19,8 @@ from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 from transformers.distributed import DistributedConfig
 
 from autodrop import AutoDrop, AutoDropController
-from autodrop.measuring import coordinates
-from autodrop.policies import auto, climb, climber
+from autodrop.schedule import auto, climb, climber
+from autodrop.weights import coordinates
 from autodrop.weights.names import without_wrappers
 
 from . import cpu_patches

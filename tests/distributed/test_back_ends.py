@@ -8,7 +8,7 @@ import pytest
 import reference
 from helpers import angles, events
 
-from autodrop.measuring import coordinates
+from autodrop.weights import coordinates
 
 from .jobs import ADAM, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
 from .launcher import launch

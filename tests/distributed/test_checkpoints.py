@@ -101,7 +101,7 @@ def run_with_a_fault(job, folder, target):
 
 
 @pytest.mark.parametrize(
-    "target", ["checkpoint.folder.save_file", "measuring.sums.PartialSum.add", "measuring.average.Average.add"]
+    "target", ["checkpoint.folder.save_file", "measuring.sums.PartialSum.add", "averaging.mean.Average.add"]
 )
 def test_fault_on_one_rank_stops_all_with_its_message(tmp_path, target):
     for error in launch(2, run_with_a_fault, Job("fsdp2"), tmp_path, target, may_fail=True):

@@ -13,7 +13,7 @@ from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.distributed.tensor.placement_types import _StridedShard
 
 from autodrop import AutoDropController
-from autodrop.measuring import coordinates
+from autodrop.weights import coordinates
 from autodrop.weights.dtensor import dtensor_shard
 
 from .jobs import Job, build_model, prepare_loop, run, set_up

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from autodrop import AutoDropController
-from autodrop.measuring import coordinates
+from autodrop.weights import coordinates
 
 QUICK_RULES = {key: value for key, value in QUICK_PAPER.items() if key not in ("policy", "interval")}
 

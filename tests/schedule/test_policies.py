@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from autodrop import AutoDropConfig
-from autodrop.policies import Measurement, Run, make_policy
-from autodrop.policies.noise import random_walk_degrees
+from autodrop.schedule import Measurement, RunShape, make_policy
+from autodrop.schedule.noise import random_walk_degrees
 
 # A narrow band as well as the whole range, or nothing would ever saturate.
 angle = st.none() | st.floats(0, 180) | st.floats(95, 96) | st.just(100.0)
@@ -23,7 +23,7 @@ configs = st.builds(
     delay=st.integers(1, 6),
     early_drop=st.booleans(),
 )
-runs = st.builds(Run, total_steps=st.none() | st.integers(1, 600), momentum=st.sampled_from([0, 0.9]))
+runs = st.builds(RunShape, total_steps=st.none() | st.integers(1, 600), momentum=st.sampled_from([0, 0.9]))
 
 
 def play(policy, values, step=0):
@@ -46,11 +46,11 @@ def begun(config, run):
 
 
 def auto(total_steps=None, momentum=0.0, **options):
-    return begun(AutoDropConfig(early_drop=False, **options), Run(total_steps, momentum=momentum))
+    return begun(AutoDropConfig(early_drop=False, **options), RunShape(total_steps, momentum=momentum))
 
 
 def test_paper_defaults_drop_no_sooner_than_epoch_22():
-    policy = make_policy(AutoDropConfig(policy="paper"), Run(steps_per_epoch=10))
+    policy = make_policy(AutoDropConfig(policy="paper"), RunShape(steps_per_epoch=10))
     decisions = play(policy, [None] + [100.0] * 21)
     assert timeline(decisions) == {30: "saturated", 220: "drop"}
     assert [decision.weight for decision in decisions.values()] == [0, 0, *range(1, 21)]
@@ -58,14 +58,14 @@ def test_paper_defaults_drop_no_sooner_than_epoch_22():
 
 
 def test_paper_threshold_is_strict_and_capped():
-    policy = make_policy(AutoDropConfig(policy="paper", interval=1, threshold=0.5, delay=1), Run())
+    policy = make_policy(AutoDropConfig(policy="paper", interval=1, threshold=0.5, delay=1), RunShape())
     assert timeline(play(policy, [None, 100.0, 100.5, 100.75, 101.75, 102.5])) == {4: "drop", 6: "drop"}
     assert policy.state.threshold == 1
 
 
 def test_paper_needs_an_epoch_or_an_interval():
     with pytest.raises(ValueError, match=r"interval.*steps_per_epoch"):
-        make_policy(AutoDropConfig(policy="paper"), Run(total_steps=100))
+        make_policy(AutoDropConfig(policy="paper"), RunShape(total_steps=100))
 
 
 def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
@@ -132,7 +132,7 @@ def test_rate_never_passes_the_users_and_every_drop_closes_its_average(config, r
         assert policy.state.threshold <= policy.settings.max_threshold
         if decision.event == "drop":
             # A sample cannot vouch for the other weights, so they must have been checked.
-            assert is_checked or not policy.probe.span
+            assert is_checked or not policy.sampling.span
             assert weights == list(range(1, decision.weight + 1))
             assert decision.weight == 0 if config.policy == "smoothed" else 1 <= decision.weight <= config.delay
             assert scales[-1] < scales[-2]

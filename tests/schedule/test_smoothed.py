@@ -5,7 +5,7 @@ import pytest
 import reference
 from helpers import Loop, Puppet, angles, events
 
-from autodrop.measuring import coordinates
+from autodrop.weights import coordinates
 
 
 @pytest.mark.parametrize(

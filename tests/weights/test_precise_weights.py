@@ -8,7 +8,7 @@ import torch
 from helpers import Regressor, angles, events, stepping, train
 
 from autodrop import AutoDropController
-from autodrop.measuring import coordinates
+from autodrop.weights import coordinates
 
 
 class KeepsMasters(torch.optim.Optimizer):

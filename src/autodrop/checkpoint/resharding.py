@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..measuring.coordinates import Coordinates, SampledCoordinates, Vector, locate
 from ..weights import Region
 from ..weights.base import Runs
+from ..weights.coordinates import Coordinates, SampledCoordinates, Vector, locate
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from ..measuring.meter import Meter
-from ..policies import Policy, Probe, make_policy
-from ..policies.finishing import Ending, FinishingPolicy, Request
 from ..rate.learning_rate import RateState
 from ..reporting.progress import Progress
 from ..run_state import RunState
+from ..schedule import Policy, Sampling, make_policy
+from ..schedule.finishing import Ending, FinishingPolicy, Request
 from .folder import read_folder
 from .migration import migrate
 from .saved import Saved, StateError, blaming
@@ -42,7 +42,7 @@ class Resumer:
             progress = Progress(state["steps"], state["due"], state["drops"], list(state["history"]))
             rate, policy = RateState(**state["rate"]), self._with_ending(self._saved_policy(state), state)
             request = Request(**state["request"]) if state["request"] and not run.config.observe else None
-            meter = self._meter_for(saved, policy.probe)
+            meter = self._meter_for(saved, policy.sampling)
             if len(rate.peaks) > (groups := len(run.rate.rates())):
                 raise StateError(saved.source, f"it has {len(rate.peaks)} parameter groups, and the optimizer {groups}")
             why_no_rate = self._why_no_rate(state, saved)
@@ -80,7 +80,7 @@ class Resumer:
             return
         with run.ranks.together(), blaming(saved.source):
             state = migrate(saved.state)
-            meter = self._meter_for(saved, run.policy.probe)
+            meter = self._meter_for(saved, run.policy.sampling)
         if not state["vectors"]["running"] or any(run.ranks.gather(state["written"])):
             return
         if (vectors := SavedVectors.open(saved, state, meter, ["running"], run.ranks)) is None:
@@ -94,12 +94,12 @@ class Resumer:
         if action is not None:
             action()
 
-    def _meter_for(self, saved: Saved, probe: Probe) -> Meter:
+    def _meter_for(self, saved: Saved, sampling: Sampling) -> Meter:
         run, names = self._run, saved.state["parameters"].keys()
-        if run.meter.follows(names, probe):
+        if run.meter.follows(names, sampling):
             saved.check_model(run.meter.regions, names)
             return run.meter
-        meter = Meter(run.weights, run.ranks, probe, offload=run.config.offload, names=names)
+        meter = Meter(run.weights, run.ranks, sampling, offload=run.config.offload, names=names)
         saved.check_model(meter.regions, [shard.name for shard in run.weights.shards()])
         return meter
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ..policies.finishing import FinishingPolicy
 from ..run_state import RunState
+from ..schedule.finishing import FinishingPolicy
 from .folder import write_replicated, write_sharded
 from .saved import FORMAT_VERSION, STATISTICS_KEY, Tensors, to_dict
 

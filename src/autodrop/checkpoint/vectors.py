@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..measuring.batch_statistics import BatchStatistics
+from ..averaging.batch_statistics import BatchStatistics
 from ..measuring.meter import Meter
 from ..weights import Ranks
 from .resharding import Transfer, plan_transfers

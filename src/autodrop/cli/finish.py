@@ -5,7 +5,7 @@ import time
 import uuid
 from pathlib import Path
 
-from ..ending.mailbox import JOB_PATTERN, Job, read_json, this_machine, write_json
+from ..ending.job_files import JOB_PATTERN, Job, read_json, this_machine, write_json
 from ..viewing.folders import NUMBERED
 from ..viewing.run import RunError, printable
 

@@ -4,12 +4,12 @@ import os
 from dataclasses import astuple, replace
 
 from ..config import whole_number
-from ..policies.finishing import Ending, FinishingPolicy, Request
 from ..reporting import messages
 from ..reporting.progress import Record
 from ..run_state import RunState
-from .bulletin import Bulletin
-from .mailbox import Mailbox
+from ..schedule.finishing import Ending, FinishingPolicy, Request
+from .agreement import StoreAgreement
+from .job_files import RequestListener
 from .time_limit import TimeLimit
 
 # Each turn at the bulletin is a round trip to one server for every rank.
@@ -21,10 +21,10 @@ class Finisher:
     def __init__(self, run: RunState, name: str, folder: str | os.PathLike[str] | None) -> None:
         self._run = run
         is_main, seconds, store = run.ranks.index == 0, run.config.time_limit, run.ranks.store
-        self._mailbox = Mailbox(folder, name) if is_main and folder is not None else None
+        self._mailbox = RequestListener(folder, name) if is_main and folder is not None else None
         self._time_limit = TimeLimit(float(seconds)) if is_main and seconds is not None else None
         is_alone = store is None or run.config.observe
-        self._bulletin = None if is_alone else Bulletin(store, f"autodrop/{run.ranks.run_id}/finish")
+        self._bulletin = None if is_alone else StoreAgreement(store, f"autodrop/{run.ranks.run_id}/finish")
         self._steps_between_turns = -(-run.ranks.count // _RANKS_FOR_EACH_STEP)
         self._calls = 0
 

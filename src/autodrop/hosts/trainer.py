@@ -9,9 +9,9 @@ from typing import Any
 from transformers import Trainer
 
 from ..averaged_model import AveragedModel
+from ..patches import Patch, StandIn
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
-from .interception import Interception, StandIn
 from .trainer_average import TrainerAverage
 from .trainer_log import TrainerLog
 
@@ -37,7 +37,7 @@ class TrainerHost(AccelerateHost):
         self.saves_tensors = not trainer.args.save_only_model
         self._loop: FrameType | None = loop
         self._log = TrainerLog(trainer)
-        self._interceptions: list[Interception] = []
+        self._interceptions: list[Patch] = []
         self._depth = 0  # of intercepted calls; an error that an outer one catches does not end the run
         self._event: str | None = None
 
@@ -58,7 +58,7 @@ class TrainerHost(AccelerateHost):
         ]
         if self._sets_the_rate:
             stand_ins.append((trainer, internals.RATE_GETTER, self._used_rate))
-        self._interceptions = [Interception(*stand_in) for stand_in in stand_ins]
+        self._interceptions = [Patch(*stand_in) for stand_in in stand_ins]
         self._log.take_out()
 
     def show_average(self, average: AveragedModel, load: Callable[[Path], None]) -> None:

@@ -9,9 +9,9 @@ from transformers import Trainer
 
 from ..averaged_model import AveragedModel
 from ..checkpoint.saved import StateError
+from ..patches import Patch, StandIn
 from ..reporting.log import Log
 from . import trainer_internals as internals
-from .interception import Interception, StandIn
 
 
 class TrainerAverage:
@@ -21,14 +21,14 @@ class TrainerAverage:
         """`load` takes a checkpoint's average, and `catch_up` gives the controller a step that it has yet to see."""
         self._trainer, self._average, self._load, self._catch_up = trainer, average, load, catch_up
 
-    def intercept(self, *, is_resumed: bool) -> list[Interception]:
+    def intercept(self, *, is_resumed: bool) -> list[Patch]:
         stand_ins: dict[str, StandIn] = {}
         if self._average.is_kept:
             stand_ins |= dict.fromkeys(internals.EVALUATORS, self._evaluate)
             stand_ins[internals.CHECKPOINT_SAVER] = self._with_training_weights
         if self._average.is_kept or is_resumed:  # the best checkpoint may be from a run that kept one
             stand_ins[internals.BEST_MODEL_LOADER] = self._load_best_model
-        return [Interception(self._trainer, name, stand_in) for name, stand_in in stand_ins.items()]
+        return [Patch(self._trainer, name, stand_in) for name, stand_in in stand_ins.items()]
 
     def save_checkpoint_model(self, save_state: Callable[[], None], save_model: Callable[[], Any]) -> Any:
         """A checkpoint that cannot be resumed has no use for the training weights."""

@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..policies import Measurement, Probe
+from ..averaging.mean import Average
+from ..averaging.running_average import RunningAverage
+from ..schedule import Measurement, Sampling
 from ..weights import Ranks, Region, Shard, Weights
-from .average import Average
-from .coordinates import AllCoordinates, SampledCoordinates
+from ..weights.coordinates import AllCoordinates, SampledCoordinates
 from .jumps import JumpTest
-from .running_average import RunningAverage
 from .scatter import Scatter
 from .sums import PartialSum, totals
 from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Trajectory
@@ -21,12 +21,12 @@ from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTraject
 
 class Meter:
     def __init__(
-        self, weights: Weights, ranks: Ranks, probe: Probe, *, offload: bool, names: Collection[str] | None = None
+        self, weights: Weights, ranks: Ranks, sampling: Sampling, *, offload: bool, names: Collection[str] | None = None
     ) -> None:
         """Follow the weights that train now, or else those in `names`."""
         self._weights = weights
         self._ranks = ranks
-        self._probe = probe
+        self._sampling = sampling
         self._offload = offload
         self._version = weights.version() if names is None else object()
         self._jump_test = JumpTest()
@@ -45,8 +45,12 @@ class Meter:
         """Whether a full device has sent any tensors to host memory."""
         return any(part.coordinates.has_overflowed for part in self.parts.values())
 
-    def follows(self, names: Collection[str], probe: Probe) -> bool:
-        return probe == self._probe and self.regions.keys() == set(names) and self._version == self._weights.version()
+    def follows(self, names: Collection[str], sampling: Sampling) -> bool:
+        return (
+            sampling == self._sampling
+            and self.regions.keys() == set(names)
+            and self._version == self._weights.version()
+        )
 
     def has_new_shapes(self) -> bool:
         if self._weights.version() == self._version:
@@ -95,7 +99,7 @@ class Meter:
         `finite` covers the weights that are measured, or all of them if asked.
         """
         *products, weights = partial_sums = [PartialSum() for _ in range(len(fields(Products)) + 1)]
-        scatter = Scatter(2 * self._probe.span - 1 if with_scatter and self._probe.span else 0)
+        scatter = Scatter(2 * self._sampling.span - 1 if with_scatter and self._sampling.span else 0)
         # On a device without float64, autocast would take the dot products in half precision.
         with self._ranks.holding_errors(), torch.autocast(self._device.type, enabled=False):
             for part in (self._trajectory, self._average):
@@ -185,10 +189,10 @@ class Meter:
         self._device = everything.blocks[0].home if everything.blocks else torch.device("cpu")
         self._average, self.running_average = Average(everything), RunningAverage(everything)
         self._trajectory: Trajectory
-        if self._probe.span is not None:
-            self._trajectory = SampledTrajectory(SampledCoordinates(shards, offload=self._offload), self._probe.span)
+        if self._sampling.span is not None:
+            self._trajectory = SampledTrajectory(SampledCoordinates(shards, offload=self._offload), self._sampling.span)
         else:
-            self._trajectory = MeanTrajectory(everything) if self._probe.takes_means else FullTrajectory(everything)
+            self._trajectory = MeanTrajectory(everything) if self._sampling.takes_means else FullTrajectory(everything)
 
     def _jump_to(self, average: Average | RunningAverage) -> None:
         def change_masters() -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from statistics import stdev
 
-from .coordinates import Block, Vector
+from ..weights.coordinates import Block, Vector
 from .sums import PartialSum
 
 

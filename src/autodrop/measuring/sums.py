@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .coordinates import Block
+from ..weights.coordinates import Block
 
 # Up to here float64 costs little. It keeps angles near 0° sharp, and the squares of tiny moves from underflowing.
 _LONGEST_WIDE_DOT = 2**16

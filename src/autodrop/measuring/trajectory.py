@@ -9,8 +9,8 @@ from typing import Generic, TypeVar
 import torch
 from torch import Tensor
 
-from ..policies import Measurement
-from .coordinates import AllCoordinates, Block, Coordinates, SampledCoordinates, Vector
+from ..schedule import Measurement
+from ..weights.coordinates import AllCoordinates, Block, Coordinates, SampledCoordinates, Vector
 from .sums import PartialSum
 
 T = TypeVar("T")

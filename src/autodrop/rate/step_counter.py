@@ -6,7 +6,7 @@ from typing import Any
 
 from .optimizer import OptimizerInfo
 from .step_hooks import StepHooks, can_hook
-from .witness import Witness
+from .unhooked_steps import UnhookedSteps
 
 
 class StepCounter:
@@ -26,7 +26,7 @@ class StepCounter:
         self._hooks: list[StepHooks] = []
         self._load_hooks: list[Any] = []
         self._outermost: int | None = None  # of the layers that have ever stepped; a wrapper's `step` may go unused
-        self._witness = Witness(info)
+        self._unhooked = UnhookedSteps(info)
         self.reset()
         self.steps_before = self.steps_in_optimizer_state()  # `None` if it has trained but keeps no count
 
@@ -56,22 +56,22 @@ class StepCounter:
         taken, has_run = self.carried + self.waiting, [hooks.has_run for hooks in self._hooks]
         if any(has_run):
             self._outermost = has_run.index(True) if self._outermost is None else self._outermost
-            self._missed_a_step = not self._has_noted_a_step  # a compiled step cannot note the witness
+            self._missed_a_step = not self._has_noted_a_step  # a compiled step cannot note its state
         elif self._engine is None and not self.carried:
             taken = self._steps_without_hooks()
-            self._note_witness()
+            self._note_optimizer_state()
         self._clear()
         return taken
 
     def uncounted(self) -> int:
         """What `take` has yet to return, for a save that comes between the optimizer's step and the controller's."""
         is_replayed = self.was_captured and not (self.waiting or self._missed_a_step)
-        return self.carried + (self._witness.steps_since() if is_replayed else self.waiting)
+        return self.carried + (self._unhooked.steps_since() if is_replayed else self.waiting)
 
     def reset(self, carried: int = 0) -> None:
         """After a load: forget the steps so far, but for those that the saved run had not counted yet."""
         self._clear()
-        self._note_witness()
+        self._note_optimizer_state()
         self.carried = carried
 
     def steps_in_optimizer_state(self) -> int | None:
@@ -101,16 +101,16 @@ class StepCounter:
 
     def _after_step(self, depth: int, call: Callable[[], None]) -> None:
         if depth == self._outermost:
-            self._note_witness()
+            self._note_optimizer_state()
             self._has_noted_a_step = True
             call()
 
     def _after_optimizer_load(self, _: Any) -> None:
         self.steps_before = self.steps_in_optimizer_state()
-        self._note_witness()
+        self._note_optimizer_state()
 
-    def _note_witness(self) -> None:
-        self._witness.note()
+    def _note_optimizer_state(self) -> None:
+        self._unhooked.note()
         self._missed_a_step = False
 
     def _steps_without_hooks(self) -> int:
@@ -119,9 +119,9 @@ class StepCounter:
                 return 0
             if self._outermost is None:  # some optimizers, such as LOMO, move the weights without a call of `step`
                 return 1
-        if self.was_captured and not self._witness.is_count:
+        if self.was_captured and not self._unhooked.is_count:
             return 1  # at the rate zero, a replay need not change any value
-        return 0 if self._missed_a_step else self._witness.steps_since()
+        return 0 if self._missed_a_step else self._unhooked.steps_since()
 
     def _count_engine_steps(self) -> int:
         return int(self._engine.global_steps - self._engine.skipped_steps)

@@ -2,9 +2,9 @@
 
 from ..config import AutoDropConfig
 from ..measuring.meter import Meter
-from ..policies import Decision, Policy
-from ..policies.climber import SHORTEST_RUN
 from ..rate.learning_rate import RateState
+from ..schedule import Decision, Policy
+from ..schedule.climber import SHORTEST_RUN
 from ..weights import Weights
 from .log import Log
 from .progress import Progress

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, SupportsFloat
 
 from ..config import AutoDropConfig
-from ..policies import Policy
+from ..schedule import Policy
 from .log import Log
 from .progress import Progress
 from .run_file_format import SUFFIX, VERSION, VERSION_KEY

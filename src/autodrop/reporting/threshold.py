@@ -5,7 +5,7 @@ from itertools import pairwise, takewhile
 from statistics import NormalDist, median
 
 from ..config import AutoDropConfig
-from ..policies import Policy
+from ..schedule import Policy
 from .log import Log
 from .progress import Progress
 

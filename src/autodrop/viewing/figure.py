@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .folders import NUMBERED, read_run
-from .run import Run, RunError
+from .run import RecordedRun, RunError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,7 @@ def plot(
     return draw_and_save(read_runs(runs), output, metric, labels, warn=True)
 
 
-def read_runs(runs: Sequence[Location | Sequence[Location]]) -> list[Run]:
+def read_runs(runs: Sequence[Location | Sequence[Location]]) -> list[RecordedRun]:
     locations = [one for given in runs for one in ([given] if isinstance(given, str | os.PathLike) else given)]
     if not locations:
         raise RunError("there is no run to plot.")
@@ -46,7 +46,7 @@ def read_runs(runs: Sequence[Location | Sequence[Location]]) -> list[Run]:
 
 
 def draw_and_save(
-    runs: list[Run], output: Location | None, metric: str | None, labels: Sequence[str] | None, *, warn: bool
+    runs: list[RecordedRun], output: Location | None, metric: str | None, labels: Sequence[str] | None, *, warn: bool
 ) -> "Figure":
     names = _names(runs) if labels is None else [labels] if isinstance(labels, str) else list(labels)
     if len(names) != len(runs):
@@ -76,7 +76,7 @@ def draw_and_save(
     return figure
 
 
-def _choose_metric(runs: list[Run], wanted: str | None) -> str | None:
+def _choose_metric(runs: list[RecordedRun], wanted: str | None) -> str | None:
     keys = [key for run in runs for key in run.curves if key.startswith("eval")]
     found = list(dict.fromkeys(key for key in keys if not key.endswith(BOOKKEEPING)))
     if wanted is None:
@@ -88,7 +88,7 @@ def _choose_metric(runs: list[Run], wanted: str | None) -> str | None:
     raise RunError(f"no run has the metric {wanted!r}. They have {', '.join(found) or 'none'}.")
 
 
-def _names(runs: list[Run]) -> list[str]:
+def _names(runs: list[RecordedRun]) -> list[str]:
     """The shortest ends of the runs' folders that tell them apart."""
     folders = [Path(os.path.abspath(run.source)).parent for run in runs]
     folders = [f.parent if run.source.name == "state.json" else f for run, f in zip(runs, folders, strict=True)]

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from ..reporting.run_file_format import FILE_NAME
 from .formats import read_file
-from .run import Run, RunError
+from .run import RecordedRun, RunError
 
 LOGS = ("trainer_state.json", "loop_state.json")
 DETAILS = (FILE_NAME, "autodrop/state.json", "autodrop_history.json")
 NUMBERED = re.compile(r"(?:checkpoint|ckpt|step|epoch)s?[-_]?(\d+)")
 
 
-def read_run(location: str | os.PathLike[str]) -> Run:
+def read_run(location: str | os.PathLike[str]) -> RecordedRun:
     """`location` is an output folder, a checkpoint, or one of their files."""
     path = Path(os.path.expanduser(location))
     try:
@@ -25,7 +25,7 @@ def read_run(location: str | os.PathLike[str]) -> Run:
         raise RunError(f"cannot read {path}: {error.strerror or error}.") from error
 
 
-def _read_folder(folder: Path) -> Run:
+def _read_folder(folder: Path) -> RecordedRun:
     if folder.name.startswith("autodrop") and (folder / "state.json").is_file():
         return read_file(folder / "state.json")
     own = _first(folder, LOGS)
@@ -48,7 +48,7 @@ def _read_folder(folder: Path) -> Run:
     return _with_details(run)
 
 
-def _read_live(folder: Path, log_path: Path | None) -> Run:
+def _read_live(folder: Path, log_path: Path | None) -> RecordedRun:
     """The file that AutoDrop keeps is its latest run, unless a log was saved after it."""
     live = read_file(folder / FILE_NAME)
     checkpoint_logs = [path for checkpoint in _checkpoints(folder) if (path := _first(checkpoint, LOGS))]
@@ -68,7 +68,7 @@ def _read_live(folder: Path, log_path: Path | None) -> Run:
     return replace(logged, notes=[f"showing {logged.source}; {live.source} is of an earlier run."])
 
 
-def _with_details(run: Run) -> Run:
+def _with_details(run: RecordedRun) -> RecordedRun:
     """A log has no reasons and no settings. AutoDrop's own files, beside it or in a checkpoint, have."""
     if run.settings is not None:
         return run
@@ -89,7 +89,7 @@ def _with_details(run: Run) -> Run:
     return run
 
 
-def _agree(one: Run, other: Run) -> bool:
+def _agree(one: RecordedRun, other: RecordedRun) -> bool:
     """Whether one could be the beginning of the other."""
     for run, rest in ((one, other), (other, one)):
         if run.is_from_trainer and not run.history and rest.history and rest.history[0]["step"] <= run.steps:
@@ -104,7 +104,7 @@ def _agree(one: Run, other: Run) -> bool:
     return repr(losses[0][last]) == repr(losses[1][last])  # NaN too
 
 
-def _join(logged: Run, details: Run) -> Run:
+def _join(logged: RecordedRun, details: RecordedRun) -> RecordedRun:
     history = [record for record in details.history if record["step"] <= logged.steps]
     is_level = len(details.history) == len(history) >= len(logged.history)
     return replace(
@@ -121,7 +121,7 @@ def _join(logged: Run, details: Run) -> Run:
     )
 
 
-def _latest_checkpoint(folder: Path) -> Run | None:
+def _latest_checkpoint(folder: Path) -> RecordedRun | None:
     """A running job may be writing the very latest."""
     errors: list[RunError] = []
     for checkpoint in _checkpoints(folder):

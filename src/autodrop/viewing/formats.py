@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from ..reporting.run_file_format import VERSION, VERSION_KEY
-from .run import Curve, Run, RunError
+from .run import Curve, RecordedRun, RunError
 
 EXPECTED = "a trainer_state.json, an autodrop_run.json or a checkpoint's autodrop/state.json"
 HEAD_BYTES = 4096
 
 
-def read_file(path: Path) -> Run:
+def read_file(path: Path) -> RecordedRun:
     content = _read_json(path)
     try:
         if isinstance(content, list) and content and "angle" in content[0]:
-            return Run(path, int(content[-1]["step"]), history=_history(content))
+            return RecordedRun(path, int(content[-1]["step"]), history=_history(content))
         if isinstance(content, dict) and VERSION_KEY in content:
             return _from_run_file(path, content)
         if isinstance(content, dict) and "log_history" in content:
@@ -54,10 +54,10 @@ def _read_json(path: Path) -> Any:
         raise RunError(f"{path} {problem}: line {error.lineno}, column {error.colno}.") from error
 
 
-def _from_run_file(path: Path, content: dict[str, Any]) -> Run:
+def _from_run_file(path: Path, content: dict[str, Any]) -> RecordedRun:
     if content[VERSION_KEY] != VERSION:
         raise RunError(f"{path} has format {content[VERSION_KEY]!r}, and this release reads {VERSION}. Upgrade it.")
-    return Run(
+    return RecordedRun(
         path,
         int(content["steps"]),
         _optional_count(content["total_steps"]),
@@ -72,7 +72,7 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> Run:
     )
 
 
-def _from_checkpoint(path: Path, content: dict[str, Any]) -> Run:
+def _from_checkpoint(path: Path, content: dict[str, Any]) -> RecordedRun:
     steps, history = int(content["steps"]), _history(content["history"])
     peak, warmup_steps = float(max(content["rate"]["peaks"])), int(content["rate"]["warmup_steps"])
     settings = _settings(content)
@@ -87,10 +87,10 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> Run:
     total_steps, ramp_start = _optional_count(content["plan"].get("total_steps")), content["policy"].get("ramp_start")
     if ending:
         total_steps, ramp_start = int(ending["end"]), ending["dropped_at"]
-    return Run(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
+    return RecordedRun(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
 
 
-def _from_log(path: Path, content: dict[str, Any]) -> Run:
+def _from_log(path: Path, content: dict[str, Any]) -> RecordedRun:
     log = content["log_history"]
     if not isinstance(log, list):
         raise TypeError("its log_history is not a list")
@@ -98,7 +98,7 @@ def _from_log(path: Path, content: dict[str, Any]) -> Run:
     last_steps = [curve.steps[-1] for curve in curves.values()] + [record["step"] for record in history[-1:]]
     steps = max([int(content.get("global_step", content.get("step", 0))), *last_steps])
     total_steps = _optional_count(content.get("max_steps"))
-    return Run(path, steps, total_steps, curves, history, is_from_trainer="global_step" in content)
+    return RecordedRun(path, steps, total_steps, curves, history, is_from_trainer="global_step" in content)
 
 
 def _curves(log: list[dict[str, Any]]) -> dict[str, Curve]:

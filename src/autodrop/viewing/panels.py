@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.text import Text
 
 from .rates import Array, rate_corners
-from .run import Curve, Run, printable
+from .run import Curve, RecordedRun, printable
 
 COLUMNS = 1000  # about the pixels across a panel; no more detail than that is drawn
 LINE_STYLES = ("-", "--", "-.", ":")
@@ -29,7 +29,7 @@ class RunFigure(Figure):
         return picture.getvalue()
 
 
-def draw(runs: list[Run], names: list[str], metric: str | None) -> RunFigure:
+def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFigure:
     figure = RunFigure(figsize=(9, 8.5 + 0.1 * len(runs)), dpi=110, layout="constrained")
     angle, rate, loss, evaluation = panels = figure.subplots(4, sharex=True)
     last_step = max(1, *(run.steps for run in runs))
@@ -89,7 +89,7 @@ def _thin(x: Array, y: Array) -> tuple[Array, Array]:
     return x[kept], y[kept]
 
 
-def _mark_decisions(panels: list[Axes], run: Run, color: str, last_step: int, shade: float) -> None:
+def _mark_decisions(panels: list[Axes], run: RecordedRun, color: str, last_step: int, shade: float) -> None:
     column = last_step / COLUMNS
     drops = list({step // column: step for step in run.drop_steps()}.values())
     windows: list[tuple[int, int]] = []
@@ -122,7 +122,7 @@ def _choose_scales(rate: Axes, loss: Axes) -> None:
             loss.set_yscale("log")
 
 
-def _legend(figure: Figure, runs: list[Run], handles: list[Any], names: list[str]) -> None:
+def _legend(figure: Figure, runs: list[RecordedRun], handles: list[Any], names: list[str]) -> None:
     color = "C0" if len(runs) == 1 else "grey"
     marks: list[tuple[Any, str]] = []
     if any(run.windows() for run in runs):

@@ -3,18 +3,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .run import Curve, Run
+from .run import Curve, RecordedRun
 
 Array = NDArray[np.float64]
 SMALLEST_FACTOR = 0.05  # of a step schedule
 
 
-def first_recorded_step(run: Run) -> int | None:
+def first_recorded_step(run: RecordedRun) -> int | None:
     """From this step on, the rates are those that the optimizer used. Before it they are estimates."""
     return run.rates.steps[0] if run.rates.steps else None
 
 
-def rate_corners(run: Run) -> tuple[Array, Array]:
+def rate_corners(run: RecordedRun) -> tuple[Array, Array]:
     """Steps and rates of the largest group. Between two of them, the rate is on a straight line."""
     first = first_recorded_step(run)
     steps, rates = _estimate(run) if first != 1 else (np.empty(0), np.empty(0))
@@ -26,12 +26,12 @@ def rate_corners(run: Run) -> tuple[Array, Array]:
     return _up_to(run.steps, steps, rates) if len(steps) else (steps, rates)
 
 
-def rate_at_each_step(run: Run) -> list[float]:
+def rate_at_each_step(run: RecordedRun) -> list[float]:
     steps, rates = rate_corners(run)
     return list(np.interp(np.arange(1, run.steps + 1), steps, rates).tolist()) if len(steps) else []
 
 
-def _estimate(run: Run) -> tuple[Array, Array]:
+def _estimate(run: RecordedRun) -> tuple[Array, Array]:
     """From the rates that were logged or measured. A measurement's rate is that of the step after it."""
     measured = [record for record in run.history if record["lr"] is not None]
     steps, rates = _arrays(Curve([record["step"] + 1 for record in measured], [record["lr"] for record in measured]))

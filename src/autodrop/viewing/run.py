@@ -18,7 +18,7 @@ class Curve:
 
 
 @dataclass
-class Run:
+class RecordedRun:
     source: Path
     steps: int
     total_steps: int | None = None

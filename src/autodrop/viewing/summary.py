@@ -8,7 +8,7 @@ import numpy as np
 
 from .folders import read_run
 from .rates import first_recorded_step, rate_at_each_step, rate_corners
-from .run import Run, printable
+from .run import RecordedRun, printable
 
 MEASUREMENTS_TO_AN_ANGLE = 3  # at most, under any policy
 
@@ -18,7 +18,7 @@ def summarize(run: str | os.PathLike[str]) -> dict[str, Any]:
     return describe(read_run(run), with_rates=True)
 
 
-def describe(run: Run, *, with_rates: bool) -> dict[str, Any]:
+def describe(run: RecordedRun, *, with_rates: bool) -> dict[str, Any]:
     events = [record for record in run.history if record["event"]]
     steps, rates = rate_corners(run)
     event_steps = [record["step"] for record in events]
@@ -41,14 +41,14 @@ def describe(run: Run, *, with_rates: bool) -> dict[str, Any]:
     }
 
 
-def _latest_gap(run: Run) -> dict[str, Any] | None:
+def _latest_gap(run: RecordedRun) -> dict[str, Any] | None:
     latest = [record["angle"] for record in run.history[-MEASUREMENTS_TO_AN_ANGLE:]]
     if latest == [None] * MEASUREMENTS_TO_AN_ANGLE:
         return {"degrees": None, "text": "there is no angle: the weights do not move, or are NaN or infinite"}
     return run.gap or (None if first_recorded_step(run) else _gap_from_angles(run))
 
 
-def _gap_from_angles(run: Run) -> dict[str, Any] | None:
+def _gap_from_angles(run: RecordedRun) -> dict[str, Any] | None:
     """For files that do not hold the policy's own verdict."""
     if not run.uses_autodrop or any(record["event"] for record in run.history):
         return None

@@ -3,8 +3,8 @@
 import math
 
 from ..config import AutoDropConfig
-from .base import Decision, Measurement, Run, UserRate
-from .climb import APPROACH, EXPLORE, FIRST_LEVEL, RUNG, SETTLED, UNJUDGED_STEPS, Climb, Sighting
+from .base import Decision, Measurement, RunShape, UserRate
+from .climb import APPROACH, EXPLORE, FIRST_LEVEL, RUNG, SETTLED, UNJUDGED_STEPS, Climb, NoiseShare
 from .noise import noise_share
 
 # A shorter run would be half over before its rungs were judged.
@@ -18,7 +18,9 @@ LATEST_RISE_PERCENT = 50
 
 
 class Climber:
-    def __init__(self, config: AutoDropConfig, run: Run, span: int, *, usual_interval: int, hold_interval: int) -> None:
+    def __init__(
+        self, config: AutoDropConfig, run: RunShape, span: int, *, usual_interval: int, hold_interval: int
+    ) -> None:
         self._total, self._momentum, self._span, self._max_lr = run.total_steps, run.momentum, span, config.max_lr
         self._may_climb = not config.observe and (run.total_steps or SHORTEST_RUN) >= SHORTEST_RUN
         self._approaches, self._keeps_schedule = config.early_drop, config.keep_schedule
@@ -61,36 +63,34 @@ class Climber:
         steps = wholeness * self._span * self._interval(climb)
         if measurement.angle is None:
             return self._give_up(climb, step, "the weights do not move, so there is no angle")
-        sighting = Sighting(
-            noise_share(measurement.angle, steps, self._momentum), steps, wholeness, measurement.scatter
-        )
+        noise = NoiseShare(noise_share(measurement.angle, steps, self._momentum), steps, wholeness, measurement.scatter)
         if climb.phase == APPROACH:
-            return self._approach(climb, user, step, sighting)
-        return self._explore(climb, user, step, sighting)
+            return self._approach(climb, user, step, noise)
+        return self._explore(climb, user, step, noise)
 
     def reconsider(self, climb: Climb, user: UserRate, step: int, share: float) -> Decision | None:
         """A stop is not final. `share` is that of several whole spans."""
-        sighting = Sighting(share, self._span * self._hold_interval, wholeness=1.0)
-        if climb.phase != SETTLED or self._why_no_rise(climb, user, step, sighting):
+        noise = NoiseShare(share, self._span * self._hold_interval, wholeness=1.0)
+        if climb.phase != SETTLED or self._why_no_rise(climb, user, step, noise):
             return None
         climb.phase = EXPLORE
-        return self._explore(climb, user, step, sighting)
+        return self._explore(climb, user, step, noise)
 
-    def _approach(self, climb: Climb, user: UserRate, step: int, sighting: Sighting) -> Decision:
-        climb.shares = [*climb.shares, sighting.share][-self._span :]
-        is_whole = sighting.wholeness == 1
+    def _approach(self, climb: Climb, user: UserRate, step: int, noise: NoiseShare) -> Decision:
+        climb.shares = [*climb.shares, noise.share][-self._span :]
+        is_whole = noise.wholeness == 1
         if is_whole and climb.bounces_beyond_doubt():
-            reason = f"the weights bounced, with a noise share of {sighting.share:.2f}"
+            reason = f"the weights bounced, with a noise share of {noise.share:.2f}"
             return Decision("saturated", reason, is_saturation=True)
-        if sighting.is_past_the_best_rate:
-            reason = f"noise took over below your rate, with a share of {sighting.share:.2f} ± {sighting.scatter:.3f}"
+        if noise.is_past_the_best_rate:
+            reason = f"noise took over below your rate, with a share of {noise.share:.2f} ± {noise.scatter:.3f}"
             return Decision("saturated", reason, is_saturation=True)
         # Time on the first rung is all but lost to a user whose rate was right, so only bouncing keeps it there.
-        may_leave = sighting.rules_out_bouncing if climb.level == FIRST_LEVEL else sighting.shows_travel
+        may_leave = noise.rules_out_bouncing if climb.level == FIRST_LEVEL else noise.shows_travel
         if not (is_whole or may_leave):
             return Decision()
-        how = "travelled" if sighting.shows_travel else "did not clearly bounce"
-        reason = f"the weights {how}, with a noise share of {sighting.share:.2f}"
+        how = "travelled" if noise.shows_travel else "did not clearly bounce"
+        reason = f"the weights {how}, with a noise share of {noise.share:.2f}"
         if climb.level < 1:
             return self._rise(climb, step, climb.level * RUNG, reason)
         restarts = self.approach_interval(climb) != self._hold_interval
@@ -98,24 +98,24 @@ class Climber:
             climb.phase = SETTLED
             return Decision("settled", reason, restarts=restarts, settles=True)
         climb.phase = EXPLORE
-        return Decision(restarts=True) if restarts else self._explore(climb, user, step, sighting)
+        return Decision(restarts=True) if restarts else self._explore(climb, user, step, noise)
 
-    def _explore(self, climb: Climb, user: UserRate, step: int, sighting: Sighting) -> Decision:
-        why_not = self._why_no_rise(climb, user, step, sighting)
+    def _explore(self, climb: Climb, user: UserRate, step: int, noise: NoiseShare) -> Decision:
+        why_not = self._why_no_rise(climb, user, step, noise)
         if why_not is None:
-            level = min(climb.next_level(sighting.share), self.ceiling(user))
-            return self._rise(climb, step, level, f"the weights travelled, with a noise share of {sighting.share:.2f}")
-        if sighting.wholeness < 1 and not self._is_late(step):
+            level = min(climb.next_level(noise.share), self.ceiling(user))
+            return self._rise(climb, step, level, f"the weights travelled, with a noise share of {noise.share:.2f}")
+        if noise.wholeness < 1 and not self._is_late(step):
             return Decision()
         climb.phase = SETTLED
         return Decision("settled", why_not, settles=True)
 
-    def _why_no_rise(self, climb: Climb, user: UserRate, step: int, sighting: Sighting) -> str | None:
+    def _why_no_rise(self, climb: Climb, user: UserRate, step: int, noise: NoiseShare) -> str | None:
         if climb.level >= self.ceiling(user):
             return "it may go no higher"
         if self._is_late(step):
             return f"it does not rise after {LATEST_RISE_PERCENT}% of the run"
-        return None if sighting.proves_travel else f"noise has taken over, with a share of {sighting.share:.2f}"
+        return None if noise.proves_travel else f"noise has taken over, with a share of {noise.share:.2f}"
 
     def _rise(self, climb: Climb, step: int, level: float, reason: str) -> Decision:
         climb.rise(level, step, self._interval(climb))

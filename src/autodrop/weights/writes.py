@@ -1,6 +1,6 @@
 """Notes which parameters are written between one optimizer step and the next."""
 
-from ..weights import Stamps, Weights
+from .base import Stamps, Weights
 
 
 class OutsideWrites:

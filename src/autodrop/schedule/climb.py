@@ -31,7 +31,7 @@ SETTLED = "settled"
 
 
 @dataclass(frozen=True)
-class Sighting:
+class NoiseShare:
     """The noise share of two spans."""
 
     share: float

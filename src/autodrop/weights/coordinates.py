@@ -9,7 +9,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from ..weights import Region, Shard, Values, pick
+from .base import Region, Shard, Values, pick
 from .memory import Spec, allocate_on_host, try_allocate
 
 SAMPLE_SIZE = 2**18

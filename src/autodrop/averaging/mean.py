@@ -1,6 +1,6 @@
 """A weighted mean of snapshots."""
 
-from .coordinates import AllCoordinates, Vector
+from ..weights.coordinates import AllCoordinates, Vector
 
 
 class Average:

@@ -46,7 +46,7 @@ class Job:
         return Job.read(self.path) == self
 
 
-class Mailbox:
+class RequestListener:
     """The job's side. Training never depends on it."""
 
     def __init__(self, folder: str | os.PathLike[str], name: str) -> None:

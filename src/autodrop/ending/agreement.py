@@ -7,7 +7,7 @@ from typing import Any
 _KEPT_TURNS = 1000
 
 
-class Bulletin:
+class StoreAgreement:
     """One key of the process group's store holds the last turn that any rank has taken, and the notices.
 
     A notice goes up only for a later turn than that, so all ranks find the same ones at each.

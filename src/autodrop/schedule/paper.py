@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from ..config import AutoDropConfig
-from .base import Decision, Gap, Measurement, Policy, Run, Settings, State
+from .base import Decision, Gap, Measurement, Policy, RunShape, Settings, State
 
 
 @dataclass
@@ -15,7 +15,7 @@ class PaperState(State):
 class PaperPolicy(Policy):
     state: PaperState
 
-    def __init__(self, config: AutoDropConfig, run: Run) -> None:
+    def __init__(self, config: AutoDropConfig, run: RunShape) -> None:
         interval = config.interval or run.steps_per_epoch
         if interval is None:
             raise ValueError(

@@ -9,7 +9,7 @@ from optimi import AdamW as KahanAdamW
 from torch import nn
 
 from autodrop import AutoDropController
-from autodrop.measuring import swap
+from autodrop.weights import swap
 
 POLICIES = {"auto": {"total_steps": 60}, "paper": QUICK_PAPER, "smoothed": {"policy": "smoothed", "interval": 2}}
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..config import AutoDropConfig
 from .advice import advise
-from .base import Advice, Decision, Gap, Measurement, Policy, Probe, Run, Settings, State
+from .base import Advice, Decision, Gap, Measurement, Policy, RunShape, Sampling, Settings, State
 from .climb import APPROACH, EXPLORE, SETTLED, Climb
 from .climber import Climber
 from .noise import AT_THE_BEST_RATE, degrees_at, noise_share
@@ -35,13 +35,13 @@ class AutoState(State):
 class AutoPolicy(Policy):
     state: AutoState
 
-    def __init__(self, config: AutoDropConfig, run: Run) -> None:
+    def __init__(self, config: AutoDropConfig, run: RunShape) -> None:
         self._total, self._momentum, self._observes = run.total_steps, run.momentum, config.observe
         if self._total is None:
             self._span, interval = OPEN_ENDED_SPAN, max(OPEN_ENDED_INTERVAL, (run.steps_per_epoch or 0) // 10)
         else:
             self._span, interval = SPAN, max(1, round(self._total / MEASUREMENTS_PER_RUN))
-        self.probe = Probe(span=self._span)
+        self.sampling = Sampling(span=self._span)
         self._stretches = self._total is None and config.interval is None
         settings = Settings.fill(config, interval=interval, factor=0.5, min_lr=0.0, threshold=0.0, delay=4)
         super().__init__(settings, AutoState)

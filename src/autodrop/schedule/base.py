@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Run:
+class RunShape:
     """The shape of a run, in optimizer steps, and its momentum."""
 
     total_steps: int | None = None
@@ -55,7 +55,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Probe:
+class Sampling:
     """How a policy wants the weights measured. By default: all of them, from one measurement to the next."""
 
     span: int | None = None  # take a sample of them, over spans of up to this many measurements
@@ -118,7 +118,7 @@ class State:
 class Policy(ABC):
     """Measurements in, decisions out."""
 
-    probe = Probe()
+    sampling = Sampling()
     user = UserRate()
 
     def __init__(self, settings: Settings, state_type: type[State]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 StandIn = Callable[..., Any]
 
 
-class Interception:
+class Patch:
     """An attribute of the instance, so that the class, and a subclass's own overrides, stay as they are."""
 
     def __init__(self, owner: Any, name: str, stand_in: StandIn) -> None:
@@ -25,7 +25,7 @@ class Interception:
     def remove(self) -> None:
         """Under a later stand-in, it stays in place and only passes calls on."""
         self._stand_in, attributes = None, vars(self._owner)
-        while isinstance(top := attributes.get(self._name), Interception) and top._stand_in is None:
+        while isinstance(top := attributes.get(self._name), Patch) and top._stand_in is None:
             del attributes[self._name]
             if top._replaced is not None:
                 attributes[self._name] = top._replaced

@@ -10,7 +10,7 @@ from .optimizer import OptimizerInfo
 _COMPARED_VALUES = 64
 
 
-class Witness:
+class UnhookedSteps:
     """A copy of something that every step changes: the optimizer's own count, or else a few of its values."""
 
     def __init__(self, info: OptimizerInfo) -> None:

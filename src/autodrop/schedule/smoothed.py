@@ -4,15 +4,15 @@ import math
 from statistics import pstdev
 
 from ..config import AutoDropConfig
-from .base import Decision, Gap, Measurement, Policy, Probe, Run, Settings, State
+from .base import Decision, Gap, Measurement, Policy, RunShape, Sampling, Settings, State
 
 SMOOTHED_ANGLES = 10
 
 
 class SmoothedPolicy(Policy):
-    probe = Probe(takes_means=True)
+    sampling = Sampling(takes_means=True)
 
-    def __init__(self, config: AutoDropConfig, run: Run) -> None:
+    def __init__(self, config: AutoDropConfig, run: RunShape) -> None:
         super().__init__(Settings.fill(config, interval=64, factor=0.95, min_lr=0.0, threshold=0.1, delay=0), State)
 
     def measurements_to_first_drop(self) -> int:

@@ -7,7 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..weights import Shard, Weights
+from .base import Shard, Weights
 from .coordinates import ACCELERATOR_CHUNK, AllCoordinates, Vector
 from .memory import allocate_on_host, try_allocate
 

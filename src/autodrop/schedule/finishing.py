@@ -58,7 +58,12 @@ class FinishingPolicy(Policy):
     def __init__(self, policy: Policy, ending: Ending, least_rate: float) -> None:
         policy.restart()  # its angles and any window are of a rate that is now left
         self.paused, self.ending, self._least_rate = policy, ending, least_rate
-        self.settings, self.state, self.probe, self.user = policy.settings, policy.state, policy.probe, policy.user
+        self.settings, self.state, self.sampling, self.user = (
+            policy.settings,
+            policy.state,
+            policy.sampling,
+            policy.user,
+        )
 
     @property
     def interval(self) -> int:

@@ -2,7 +2,7 @@
 
 import math
 
-from .coordinates import AllCoordinates, Vector
+from ..weights.coordinates import AllCoordinates, Vector
 
 HALF_LIFE = 0.08  # of the steps so far
 UPDATE_PERCENT = 1  # of the steps so far, between two updates

@@ -1,0 +1,1 @@
+"""Weighted means of the weights, and how they get into the model."""
