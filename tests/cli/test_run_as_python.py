@@ -81,14 +81,45 @@ if __name__ == "__main__":
     assert call(tmp_path, *RUN, script(tmp_path, code)).stdout == "worked\n"
 
 
-def test_a_launcher_inside_the_program_is_named_before_it_starts(tmp_path, monkeypatch):
-    (tmp_path / "torchrun").write_text("#!/bin/sh\necho launched >&2\n")
-    (tmp_path / "torchrun").chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-    code = "import subprocess\nsubprocess.run(['true', 'deepspeed.json'])\nsubprocess.run(['torchrun', 'worker.py'])"
-    lines = call(tmp_path, *RUN, script(tmp_path, code)).stderr.splitlines()
-    assert "the program starts `torchrun`" in lines[0]
-    assert lines[1] == "launched"
+@pytest.mark.parametrize("flag", ["--local_rank=1", "--local-rank=0"])
+def test_a_launchers_rank_flag_goes_to_the_program(tmp_path, flag):
+    words = ["run", "--observe", script(tmp_path, "import sys; print(*sys.argv)"), "--steps", "3"]
+    assert call(tmp_path, *RUN[:-1], flag, *words).stdout == f"train.py {flag} --steps 3\n"
+
+
+@pytest.mark.parametrize("name", ["tool", "bin/tool"])
+@pytest.mark.parametrize(
+    "code",
+    [
+        f"#!{sys.executable}\nimport sys; print(*sys.argv[1:], input()); sys.exit(7)",
+        '#!/bin/sh\necho "$@" $(cat); exit 7',
+    ],
+    ids=["python", "shell"],
+)
+def test_a_command_runs_as_from_a_shell(tmp_path, monkeypatch, name, code):
+    for folder in ("bin", "tool"):  # as in a clone of the tool's own source
+        (tmp_path / folder).mkdir()
+    (tmp_path / "bin/tool").write_text(code)
+    (tmp_path / "bin/tool").chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path / 'bin'}{os.pathsep}{os.environ['PATH']}")
+    process = call(tmp_path, *RUN, "--observe", name, "sft", "--observe")
+    assert (process.returncode, process.stdout) == (7, "sft --observe typed\n")
+    assert process.stderr.count("no Trainer in it trained") == 1
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
+def test_a_signal_reaches_a_command(tmp_path, number):
+    code = f"""
+import signal, sys, time
+signal.signal({int(number)}, lambda *_: sys.exit(9))
+print(flush=True)
+time.sleep(60)
+"""
+    command = [*RUN, sys.executable, script(tmp_path, code)]
+    with subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.PIPE, start_new_session=True) as process:
+        process.stdout.readline()
+        process.send_signal(number)
+        assert process.wait() == 9
 
 
 @pytest.mark.parametrize(

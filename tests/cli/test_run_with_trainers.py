@@ -106,8 +106,11 @@ torch.distributed.destroy_process_group()
     assert (config_of(tmp_path / "out")["interval"], process.stderr.count("the rate drops from")) == (2, 1)
 
 
-def test_it_runs_the_sft_script_of_trl(tmp_path):
-    data, model = write_text(tmp_path / "data"), write_language_model(tmp_path / "model")
+@pytest.mark.parametrize("program", ["-m trl.scripts.sft", "trl sft"])
+def test_it_runs_trl(tmp_path, program):
+    data = write_text(tmp_path / "data")
+    model = write_language_model(tmp_path / "model")
     flags = "--output_dir out --max_steps 10 --max_length 16 --use_cpu --bf16 false --report_to none --use_peft"
-    run_words(tmp_path, "-m", "trl.scripts.sft", "--model_name_or_path", model, "--dataset_name", data, *flags.split())
+    words = [*program.split(), "--model_name_or_path", model, "--dataset_name", data, *flags.split()]
+    assert "autodrop: warning" not in run_words(tmp_path, *words).stderr
     assert [decision["event"] for decision in summarize(tmp_path / "out")["decisions"]] == ["deadline", "drop"]

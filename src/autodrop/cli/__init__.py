@@ -4,6 +4,7 @@ import argparse
 import io
 import os
 import sys
+from itertools import takewhile
 
 from ..viewing.run import RunError, printable
 from . import finish, plot, run, show
@@ -11,8 +12,10 @@ from . import finish, plot, run, show
 
 def main(argv: list[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else argv
-    if argv[:1] == ["run"]:  # the program's arguments, streams and errors are its own
-        run.run(argv[1:])
+    launcher_flags = list(takewhile(run.is_local_rank, argv))
+    words = argv[len(launcher_flags) :]
+    if words[:1] == ["run"]:  # the program's arguments, streams and errors are its own
+        run.run(words[1:], launcher_flags)
         return
     parser = argparse.ArgumentParser(prog="autodrop", description="Start a run with AutoDrop, look at one, or end one.")
     commands = parser.add_subparsers(required=True, dest="command")

@@ -1,33 +1,48 @@
 """`autodrop run`. It splits its words itself, since argparse would read, and even drop, some of the program's."""
 
 import argparse
+import re
 from dataclasses import fields
+from functools import partial
 
 from ..config import AutoDropConfig, is_flag_word
-from .injection import Injection
+from . import launch
+from .command import find_command, run_command
 from .program import run_module, run_script
 
 HELP = "run a Python program, with AutoDrop added to each Trainer that it builds"
-USAGE = "autodrop run [OPTIONS] SCRIPT.py [ARGS ...]\n       autodrop run [OPTIONS] -m MODULE [ARGS ...]"
+USAGE = """autodrop run [OPTIONS] SCRIPT.py [ARGS ...]
+       autodrop run [OPTIONS] -m MODULE [ARGS ...]
+       autodrop run [OPTIONS] COMMAND [ARGS ...]"""
 
 
-def run(words: list[str]) -> None:
+def is_local_rank(word: str) -> bool:
+    """The launchers `deepspeed` and `torch.distributed.launch` put this flag ahead of all other words."""
+    return re.fullmatch(r"--local[-_]rank=\d+", word) is not None
+
+
+def run(words: list[str], launcher_flags: list[str]) -> None:
+    """The program gets `launcher_flags` first, as it would from the launcher itself."""
     parser, flags = _parser()
     count = _count_options(words, flags)
-    options, program = vars(parser.parse_args(words[:count])), words[count:]
+    options = vars(parser.parse_args(words[:count]))
+    program = words[count:]
     try:
-        config = AutoDropConfig(**options)
+        AutoDropConfig(**options)
     except ValueError as error:
         parser.error(str(error).removeprefix("AutoDrop: "))
     if program[:1] == ["--"]:
         del program[0]
     if program in ([], ["-m"]):
-        parser.error("name a script, or a module after -m.")
-    injection = Injection(config, has_options=bool(options))
+        parser.error("name a script, a command, or a module after -m.")
+    begin = partial(launch.begin, options)
     if program[0] == "-m":
-        run_module(program[1], program[2:], injection.start)
+        run_module(program[1], [*launcher_flags, *program[2:]], begin)
+    elif command := find_command(program[0]):
+        begin()
+        run_command([command, *launcher_flags, *program[1:]])
     else:
-        run_script(program[0], program[1:], injection.start)
+        run_script(program[0], [*launcher_flags, *program[1:]], begin)
 
 
 def _parser() -> tuple[argparse.ArgumentParser, dict[str, bool]]:
