@@ -1,6 +1,8 @@
 import dataclasses
+import re
 
 import pytest
+import yaml
 from helpers import Loop
 from transformers import HfArgumentParser, TrainingArguments
 
@@ -72,3 +74,53 @@ def test_parser_fills_it_beside_training_arguments(tmp_path):
     config, args = HfArgumentParser((AutoDropConfig, TrainingArguments)).parse_args_into_dataclasses(flags.split())
     assert config == AutoDropConfig(policy="paper", min_lr=1e-5, keep_schedule=True)
     assert args.learning_rate == 0.1
+
+
+@pytest.mark.parametrize(
+    ("written", "seconds"),
+    [
+        ("1:30", 90),
+        ("10:00", 600),
+        ("12:30", 750),
+        ("23:59", 1439),
+        ("48:00", 2880),
+        ("72:00", 4320),
+        ("168:00", 10080),
+    ],
+)
+def test_hours_and_minutes_that_yaml_made_a_number_get_one_warning(tmp_path, said, written, seconds):
+    (tmp_path / "run.yaml").write_text(f"time_limit: {written}")
+    (config,) = HfArgumentParser(AutoDropConfig).parse_yaml_file(tmp_path / "run.yaml")
+    assert AutoDrop(config, keep_average=True).config.time_limit == seconds
+    (warning,) = said()
+    assert f"time_limit={seconds} is read as {seconds} seconds" in warning
+    assert f"unquoted {written}" in warning
+    as_hours, as_seconds = re.findall(r"'(.+?)'", warning)
+    assert AutoDropConfig(time_limit=as_hours).time_limit == 60 * seconds
+    assert AutoDropConfig(time_limit=as_seconds).time_limit == seconds
+    assert said() == [warning]
+
+
+@pytest.mark.parametrize(
+    ("written", "seconds"),
+    [
+        ("45", 45),
+        ("1000", 1000),
+        ("3600", 3600),
+        ("86400", 86400),
+        ("720.0", 720),
+        ("'720'", 720),
+        ("12m", 720),
+        ("1:30:00", 5400),
+        ("3:55:00", 14100),
+    ],
+)
+def test_a_time_limit_that_is_plainly_meant_gets_no_warning(said, written, seconds):
+    assert AutoDrop(**yaml.safe_load(f"time_limit: {written}")).config.time_limit == seconds
+    assert said() == []
+
+
+def test_only_the_main_rank_doubts_a_time_limit(said, monkeypatch):
+    monkeypatch.setenv("RANK", "1")
+    AutoDropConfig(time_limit=720)
+    assert said() == []

@@ -1,6 +1,8 @@
 """Options and their checks."""
 
+import logging
 import math
+import os
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -58,6 +60,7 @@ class AutoDropConfig:
             "time_limit": _seconds("time_limit", self.time_limit),
             **{name: _flag(name, getattr(self, name)) for name in _FLAGS},
         }
+        _warn_if_yaml_may_have_made(self.time_limit)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.threshold is not None and self.max_threshold is not None and self.threshold > self.max_threshold:
@@ -102,6 +105,25 @@ def _seconds(name: str, value: Any) -> float | None:
         return _number(name, seconds, "", lambda x: x > 0)
     except ValueError:
         raise _bad(name, value, "a time above zero, such as '90m', '3h', '1:30:00' or a number of seconds") from None
+
+
+def _warn_if_yaml_may_have_made(time_limit: Any) -> None:
+    """YAML reads an unquoted 12:00 in base 60, so that only the number 720 arrives."""
+    if isinstance(time_limit, int) and _may_be_hours_and_minutes(time_limit) and os.environ.get("RANK", "0") == "0":
+        hours, minutes = divmod(time_limit, 60)
+        logging.getLogger("autodrop").warning(
+            f"AutoDrop: time_limit={time_limit} is read as {time_limit} seconds. YAML makes this number of an unquoted "
+            f"{hours}:{minutes:02}. Write '{hours}h{minutes}m' if you mean hours, or '{time_limit}s' for seconds."
+        )
+
+
+def _may_be_hours_and_minutes(number: int) -> bool:
+    """Any number from 60 up could be, so this leaves out those that are far likelier to be seconds."""
+    hours, minutes = divmod(number, 60)
+    is_usual_job_length = 1 <= hours <= 100 or (100 < hours < 1000 and hours % 24 == 0 and minutes == 0)
+    is_round_as_seconds = number >= 3600 and number % 900 == 0  # 3600, or the 5400 that YAML makes of 1:30:00
+    is_round_as_number = number % 100 == 0 and minutes != 0  # 1000 would be 16:40
+    return is_usual_job_length and not (is_round_as_seconds or is_round_as_number)
 
 
 def _number(name: str, value: Any, allowed: str, is_allowed: Callable[[float], bool]) -> float | None:
