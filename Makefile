@@ -6,14 +6,21 @@ PINS := torch==2.14.1 torchvision==0.29.1 \
 # Put ahead of the environment's own packages, for a second run of the core tests.
 TRANSFORMERS_4 := .venv/transformers-4
 TRANSFORMERS_4_TESTS := tests/hosts tests/checkpoint/test_resume.py tests/test_config.py tests/test_controller.py
-CORE_TESTS := $(addprefix tests/,checkpoint ending hosts measuring policies rate weights test_config.py test_controller.py)
-INSTALL := $(BIN)/python -m pip install -qq --disable-pip-version-check --no-compile
+OUTSIDE_THE_CORE := benchmarks cli devices distributed examples viewing test_docs.py test_packaging.py
+CORE_TESTS := tests $(addprefix --ignore=tests/,$(OUTSIDE_THE_CORE))
+TWO_RANK_TEST := tests/cli/test_run_on_two_ranks.py
+# An environment with the oldest Python and libraries that pyproject.toml allows.
+FLOOR := .venv-floor
+MICROMAMBA ?= micromamba
+PIP_INSTALL := -m pip install -qq --disable-pip-version-check --no-compile
+INSTALL := $(BIN)/python $(PIP_INSTALL)
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
+FLOOR_PYTEST := EXPECTED_TORCH=2.6 EXPECTED_TRANSFORMERS=4.57 $(FLOOR)/bin/python -m pytest -q
 
 # Without cached bytecode, every process that a test starts compiles torch and transformers again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test lint
+.PHONY: demo check test test-floor lint
 
 demo: .venv/examples.installed
 	@$(BIN)/python examples/demo.py
@@ -21,9 +28,13 @@ demo: .venv/examples.installed
 check: lint
 	$(PYTEST) -m "not slow" $(CORE_TESTS)
 
-test: lint $(TRANSFORMERS_4).installed
+test: lint $(TRANSFORMERS_4).installed test-floor
 	$(PYTEST)
 	PYTHONPATH=$(CURDIR)/$(TRANSFORMERS_4) EXPECTED_TRANSFORMERS=4.57 $(PYTEST) $(TRANSFORMERS_4_TESTS)
+
+test-floor: $(FLOOR)/installed
+	$(FLOOR_PYTEST) -n 2 --dist worksteal $(CORE_TESTS)
+	$(FLOOR_PYTEST) $(TWO_RANK_TEST)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .
@@ -41,4 +52,15 @@ $(BIN)/python:
 $(TRANSFORMERS_4).installed: | $(BIN)/python
 	$(INSTALL) --upgrade --no-deps --target $(TRANSFORMERS_4) \
 		transformers==4.57.6 huggingface_hub==0.36.2 tokenizers==0.22.2 datasets==4.0.0 peft==0.17.1
+	touch $@
+
+$(FLOOR)/bin/python:
+	@command -v $(MICROMAMBA) >/dev/null || { \
+		echo "The tests on torch 2.6 need micromamba, which was not found. Install it, or set MICROMAMBA to its path."; \
+		echo "'make check' runs without it."; exit 1; } >&2
+	$(MICROMAMBA) create --quiet --yes --prefix $(CURDIR)/$(FLOOR) --override-channels --channel conda-forge \
+		python=3.10 'pytorch=2.6.0=cpu_generic*' pip
+
+$(FLOOR)/installed: pyproject.toml .ci/floor-requirements.txt | $(FLOOR)/bin/python
+	$(FLOOR)/bin/python $(PIP_INSTALL) -e . -r .ci/floor-requirements.txt
 	touch $@

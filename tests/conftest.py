@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pytest
 import torch
 from accelerate.state import AcceleratorState, GradientState
 from hypothesis import HealthCheck, settings
+from packaging.version import Version
 
 torch.set_num_threads(1)
 settings.register_profile(
@@ -21,9 +23,25 @@ settings.load_profile("seeded")
 
 
 def pytest_configure():
-    installed, expected = version("transformers"), os.environ.get("EXPECTED_TRANSFORMERS", "")
-    if not installed.startswith(expected):
-        raise pytest.UsageError(f"these tests were meant for transformers {expected}, and found {installed}")
+    for library in ("torch", "transformers"):
+        installed = version(library)
+        expected = os.environ.get(f"EXPECTED_{library.upper()}")
+        if expected and not f"{installed}.".startswith(f"{expected}."):
+            raise pytest.UsageError(f"these tests were meant for {library} {expected}, and found {installed}")
+    if Version(version("accelerate")) < Version("1.15"):
+        keep_the_epoch_on_a_resume()
+
+
+def keep_the_epoch_on_a_resume():
+    """Older Accelerate shuffles a resumed epoch as it did the first, which makes even plain Trainer inexact."""
+    from accelerate import skip_first_batches
+
+    def skip_within_the_epoch(loader, count):
+        rest = skip_first_batches(loader, count)
+        rest.iteration = loader.iteration
+        return rest
+
+    import_module("transformers.trainer").skip_first_batches = skip_within_the_epoch
 
 
 def pytest_collection_finish():
