@@ -6,17 +6,17 @@ from functools import partial
 from pathlib import Path
 
 from . import tables
-from .methods import METHODS
+from .methods import METHODS, published_methods
 from .plan import make_plan, missing_runs
 from .results import Results
 from .runs import execute, method_code, prepare_process, task_code
-from .tasks import TASKS
+from .tasks import TASKS, published_tasks
 from .worker import work
 
 COMMANDS = {
     "run": "make the missing runs, on one thread; start it twice to use two cores",
     "table": "print the validation regret so far, with the gaps marked",
-    "publish": "write the test regret on all tasks to results.md, unless a run is missing",
+    "publish": "write the test regret on the published tasks to results.md, unless a run is missing",
     "prune": "delete the results that other code made",
 }
 
@@ -28,7 +28,8 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
         add = commands.add_parser(name, help=description, description=description).add_argument
         add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
         if name != "prune":
-            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+            methods = published_methods() if name == "publish" else list(METHODS)
+            add("--methods", nargs="+", choices=METHODS, default=methods)
         if name in ("run", "table"):
             design_tasks = [name for name, task in TASKS.items() if not task.is_held_out]
             add("--tasks", nargs="+", choices=[*TASKS, "all"], default=design_tasks, help="default: not the held-out")
@@ -49,7 +50,8 @@ def run(results: Results, arguments: argparse.Namespace) -> None:
     for task in TASKS:
         task_code(task)
     for method in METHODS:
-        method_code(method)
+        method_code(method, False)
+        method_code(method, True)
     prepare_process()
     arguments.output.mkdir(parents=True, exist_ok=True)
     missing = partial(missing_runs, results, arguments.tasks, arguments.methods, arguments.seeds)
@@ -57,10 +59,11 @@ def run(results: Results, arguments: argparse.Namespace) -> None:
 
 
 def publish(results: Results, methods: list[str], path: Path) -> None:
-    plans = {f"{name} on {task}": make_plan(results, task, name) for task in TASKS for name in methods}
+    tasks = published_tasks()
+    plans = {f"{name} on {task}": make_plan(results, task, name) for task in tasks for name in methods}
     if gaps := [name for name, plan in plans.items() if plan.missing or not plan.columns]:
         raise SystemExit(f"Not published: {len(gaps)} of {len(plans)} rows lack runs, first {gaps[0]}.")
-    path.write_text(tables.document(results, list(TASKS), methods, "test"), encoding="utf-8")
+    path.write_text(tables.document(results, tasks, methods, "test"), encoding="utf-8")
     print(f"Wrote {path}.")
 
 

@@ -5,29 +5,53 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from . import ours, peers
+from .range_test import range_test
+from .trainer import methods as in_trainer
 
 BASELINE = "linear"
+Train = Callable[..., dict[str, Any] | None]
 
 
 @dataclass(frozen=True)
 class Method:
     title: str
-    train: Callable[..., dict[str, Any] | None]
+    train: Train
+    train_in_trainer: Train
     candidates: tuple[dict[str, Any], ...] = ({},)  # keywords of `train`; each task takes its best
-    # Which rate counts as tuned: its own best, the baseline's, or none since it takes no rate.
-    rate: Literal["own", "baseline", "none"] = "own"
+    # Which rate counts as tuned: its own best, the baseline's, the task's usual one, or none since it takes no rate.
+    rate: Literal["own", "baseline", "usual", "none"] = "own"
     guess_factors: tuple[float, float] = (1, 1)  # its search starts at these times the baseline's best: AdamW, SGD
     release_of: str | None = None  # a package whose version its results depend on
     uses_autodrop: bool = False  # its results are of one version of AutoDrop's rules
+    is_published: bool = True  # false until it has its runs on every published task
 
 
 METHODS = {
-    BASELINE: Method("linear decay", peers.linear_decay, ({"warmup_share": 0.0},)),
-    "linear-warmup": Method("linear decay, 10% warm-up", peers.linear_decay, ({"warmup_share": 0.1},)),
-    "prodigy": Method("Prodigy", peers.prodigy, rate="none", release_of="prodigyopt"),
+    BASELINE: Method("linear decay", peers.linear_decay, in_trainer.linear_decay, ({"warmup_share": 0.0},)),
+    "linear-warmup": Method(
+        "linear decay, 10% warm-up", peers.linear_decay, in_trainer.linear_decay, ({"warmup_share": 0.1},)
+    ),
+    "usual-rate": Method(
+        "the usual rate, untuned",
+        peers.linear_decay,
+        in_trainer.linear_decay,
+        ({"warmup_share": 0.1},),
+        rate="usual",
+        is_published=False,
+    ),
+    "range-test": Method(
+        "a range test, then linear decay",
+        range_test,
+        in_trainer.range_test,
+        ({"warmup_share": 0.1},),
+        rate="none",
+        is_published=False,
+    ),
+    "prodigy": Method("Prodigy", peers.prodigy, in_trainer.prodigy, rate="none", release_of="prodigyopt"),
     "prodigy-safeguarded": Method(
         "Prodigy, safeguard and bias correction",
         peers.prodigy,
+        in_trainer.prodigy,
         ({"safeguard_warmup": True, "use_bias_correction": True},),
         rate="none",
         release_of="prodigyopt",
@@ -35,6 +59,7 @@ METHODS = {
     "schedule-free": Method(
         "Schedule-Free",
         peers.schedule_free,
+        in_trainer.schedule_free,
         ({"warmup_share": 0.1, "momentum": 0.9},),
         guess_factors=(3, 30),
         release_of="schedulefree",
@@ -42,11 +67,23 @@ METHODS = {
     "wsd": Method(
         "warmup-stable-decay",
         peers.warmup_stable_decay,
+        in_trainer.warmup_stable_decay,
         ({"warmup_share": 0.1, "decay_share": 0.2}, {"warmup_share": 0.1, "decay_share": 0.5}),
     ),
-    "autodrop": Method("`AutoDrop()`", ours.auto, rate="baseline", uses_autodrop=True),
+    "autodrop": Method("`AutoDrop()`", ours.auto, in_trainer.auto, rate="baseline", uses_autodrop=True),
     "autodrop-max-lr": Method(
-        "`AutoDrop(max_lr=100 × rate)`", ours.auto, ({"max_lr_factor": 100},), rate="baseline", uses_autodrop=True
+        "`AutoDrop(max_lr=100 × rate)`",
+        ours.auto,
+        in_trainer.auto,
+        ({"max_lr_factor": 100},),
+        rate="baseline",
+        uses_autodrop=True,
     ),
-    "fixed-timing": Method("the same shape with fixed timing", ours.fixed_timing, rate="baseline"),
+    "fixed-timing": Method(
+        "the same shape with fixed timing", ours.fixed_timing, in_trainer.fixed_timing, rate="baseline"
+    ),
 }
+
+
+def published_methods() -> list[str]:
+    return [name for name, method in METHODS.items() if method.is_published]

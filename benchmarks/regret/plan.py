@@ -38,7 +38,8 @@ def make_plan(results: Results, task: str, name: str, seeds: int | None = None) 
     seeds = min(seeds or TASKS[task].seeds, TASKS[task].seeds)
 
     def runs_at(notch: int | None, options: dict[str, Any]) -> list[Run]:
-        return [Run(task, name, None if notch is None else rate_at(notch), seed, options) for seed in range(seeds)]
+        untuned = TASKS[task].usual_rate if method.rate == "usual" else None
+        return [Run(task, name, untuned if notch is None else rate_at(notch), seed, options) for seed in range(seeds)]
 
     def lacking(groups: Iterable[list[Run]]) -> list[Run]:
         return [run for runs in groups for run in runs if run not in results]
@@ -46,7 +47,7 @@ def make_plan(results: Results, task: str, name: str, seeds: int | None = None) 
     def loss(runs: list[Run]) -> float:
         return fmean(results.loss(run, "validation") for run in runs)
 
-    if method.rate == "none":
+    if method.rate in ("usual", "none"):
         start = None
     elif name == BASELINE:
         start = notch_of(TASKS[task].first_guess)

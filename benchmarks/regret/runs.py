@@ -15,8 +15,8 @@ import transformers
 from autodrop.rule_version import RULE_VERSION
 
 from .digest import digest
-from .methods import METHODS
-from .tasks import TASKS
+from .methods import METHODS, Train
+from .tasks import TASKS, TrainerTask
 from .training import Training
 
 Result = dict[str, Any]
@@ -32,7 +32,8 @@ class Run:
     options: dict[str, Any] = field(default_factory=dict)
 
     def describe(self) -> Result:
-        return {**asdict(self), "task_code": task_code(self.task), "method_code": method_code(self.method)}
+        code = method_code(self.method, uses_trainer(self.task))
+        return {**asdict(self), "task_code": task_code(self.task), "method_code": code}
 
 
 def key(result: Result) -> str:
@@ -45,17 +46,21 @@ def task_code(name: str) -> str:
 
 
 @cache
-def method_code(name: str) -> str:
+def method_code(name: str, in_trainer: bool = False) -> str:
     method = METHODS[name]
     release = method.release_of and version(method.release_of)
-    return digest(method.train, release, RULE_VERSION if method.uses_autodrop else None)
+    return digest(_train(name, in_trainer), release, RULE_VERSION if method.uses_autodrop else None)
+
+
+def uses_trainer(task: str) -> bool:
+    return isinstance(TASKS[task], TrainerTask)
 
 
 def is_current(result: Result) -> bool:
     task, method = result["task"], result["method"]
     if task not in TASKS or method not in METHODS:
         return False
-    return (result["task_code"], result["method_code"]) == (task_code(task), method_code(method))
+    return (result["task_code"], result["method_code"]) == (task_code(task), method_code(method, uses_trainer(task)))
 
 
 def prepare_process() -> None:
@@ -69,6 +74,10 @@ def prepare_process() -> None:
 def execute(run: Run, folder: Path | None) -> Result:
     training = Training(TASKS[run.task], run.rate, run.seed, folder)
     start = time.process_time()
-    details = METHODS[run.method].train(training, **run.options) or {}
+    details = _train(run.method, uses_trainer(run.task))(training, **run.options) or {}
     scores = {split: training.evaluate(split) for split in ("validation", "test")}
     return {**run.describe(), **scores, "cpu_seconds": round(time.process_time() - start, 1), **details}
+
+
+def _train(method: str, in_trainer: bool) -> Train:
+    return METHODS[method].train_in_trainer if in_trainer else METHODS[method].train

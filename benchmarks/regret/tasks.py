@@ -16,6 +16,14 @@ from .pretrained import (
     PretrainedViT,
 )
 from .scratch import GPT, LSTM, LinearProbe, ResNet, WindowMLP
+from .trainer.data import CharacterWindows, Chats, ShortSentences
+from .trainer.models import LoraChatModel, SmallLlama, WholeEncoder
+
+# What people pass without tuning.
+WHOLE_TRANSFORMER_RATE = 2e-5
+LORA_RATE = 2e-4
+ADAMW_RATE = 1e-3
+SGD_RATE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +40,18 @@ class Task:
     uses_sgd: bool = False
     title: str = field(compare=False)
     first_guess: float = field(compare=False)  # where the search for the best rate starts
+    usual_rate: float = field(default=ADAMW_RATE, compare=False)
     seeds: int = field(default=3, compare=False)
     is_fine_tune: bool = field(default=False, compare=False)
     is_held_out: bool = field(default=False, compare=False)
+    is_published: bool = field(default=True, compare=False)  # false until it has the runs of every method
 
 
-# The steps of the probe, and of each fine-tune but "minilm-lora", are three epochs.
+class TrainerTask(Task):
+    """Runs through a real Trainer, with AdamW and clipping."""
+
+
+# The steps of the probe, and of each fine-tune but "minilm-lora" and "chat-lora", are three epochs.
 TASKS = {
     "gpt": Task(
         title="GPT from scratch, Shakespeare",
@@ -59,6 +73,7 @@ TASKS = {
         clips=False,
         uses_sgd=True,
         first_guess=3e-2,
+        usual_rate=SGD_RATE,
     ),
     "probe": Task(
         title="Linear probe on ResNet-18, CIFAR-10",
@@ -76,6 +91,7 @@ TASKS = {
         steps=300,
         batch_size=8,
         first_guess=3e-4,
+        usual_rate=WHOLE_TRANSFORMER_RATE,
         seeds=2,
         is_fine_tune=True,
     ),
@@ -87,6 +103,7 @@ TASKS = {
         steps=400,
         batch_size=8,
         first_guess=3e-3,
+        usual_rate=LORA_RATE,
         seeds=2,
         is_fine_tune=True,
     ),
@@ -108,6 +125,7 @@ TASKS = {
         steps=120,
         batch_size=2,
         first_guess=3e-3,
+        usual_rate=LORA_RATE,
         seeds=2,
         is_fine_tune=True,
     ),
@@ -119,6 +137,7 @@ TASKS = {
         steps=120,
         batch_size=2,
         first_guess=1e-4,
+        usual_rate=WHOLE_TRANSFORMER_RATE,
         seeds=2,
         is_fine_tune=True,
     ),
@@ -142,6 +161,7 @@ TASKS = {
         batch_size=8,
         uses_sgd=True,
         first_guess=1.0,
+        usual_rate=SGD_RATE,
         is_held_out=True,
     ),
     "dinov2": Task(
@@ -151,8 +171,51 @@ TASKS = {
         steps=240,
         batch_size=16,
         first_guess=1e-4,
+        usual_rate=WHOLE_TRANSFORMER_RATE,
         seeds=2,
         is_fine_tune=True,
         is_held_out=True,
     ),
+    "encoder": TrainerTask(
+        title="All of MiniLM with the usual head, SST-2",
+        data=ShortSentences,
+        model=WholeEncoder,
+        model_arguments=("tokens",),
+        steps=300,
+        batch_size=8,
+        first_guess=3e-5,
+        usual_rate=WHOLE_TRANSFORMER_RATE,
+        seeds=2,
+        is_fine_tune=True,
+        is_published=False,
+    ),
+    "large-batch": TrainerTask(
+        title="Llama from scratch, Shakespeare, large batches",
+        data=CharacterWindows,
+        model=SmallLlama,
+        model_arguments=("vocabulary",),
+        steps=400,
+        batch_size=128,
+        first_guess=1e-2,
+        seeds=2,
+        is_published=False,
+    ),
+    "chat-lora": TrainerTask(
+        title="SmolLM2-135M-Instruct with LoRA, Shakespeare",
+        data=Chats,
+        model=LoraChatModel,
+        model_arguments=("tokens",),
+        steps=120,
+        batch_size=2,
+        first_guess=3e-3,
+        usual_rate=LORA_RATE,
+        seeds=2,
+        is_fine_tune=True,
+        is_held_out=True,
+        is_published=False,
+    ),
 }
+
+
+def published_tasks() -> list[str]:
+    return [name for name, task in TASKS.items() if task.is_published]

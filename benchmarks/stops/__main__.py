@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 from ..regret.results import Results
-from ..regret.runs import prepare_process
+from ..regret.runs import prepare_process, uses_trainer
 from ..regret.tasks import TASKS
 from ..regret.worker import work
 from . import tables
@@ -21,6 +21,7 @@ COMMANDS = {
 
 def parse_arguments(words: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.stops", description=__doc__)
+    tasks = [task for task in TASKS if not uses_trainer(task)]  # the methods here need their own loop
     commands = parser.add_subparsers(dest="command", required=True)
     for name, description in COMMANDS.items():
         add = commands.add_parser(name, help=description, description=description).add_argument
@@ -28,12 +29,12 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
         add("--rates", type=Path, default=Path(__file__).parents[1] / "regret", help="folder of the regret benchmark")
         add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
         if name != "publish":
-            add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
+            add("--tasks", nargs="+", choices=tasks, default=tasks)
             add("--seeds", type=int, choices=(1, 2), help="only the first seeds, for a preview")
         if name == "run":
             add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
             add("--minutes", type=float, default=math.inf, help="start no run after this long")
-    parser.set_defaults(tasks=list(TASKS), seeds=None)
+    parser.set_defaults(tasks=tasks, seeds=None)
     arguments = parser.parse_args(words)
     if getattr(arguments, "data", None) and not arguments.data.is_dir():
         parser.error(f"--data: there is no folder {arguments.data}")

@@ -1,11 +1,9 @@
 """Each method trains one model, and scores it at every stop in one or more ways."""
 
-import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import islice, tee
+from itertools import islice
 from typing import Any
 
 import torch
@@ -13,6 +11,7 @@ from schedulefree import AdamWScheduleFree, SGDScheduleFree
 
 import autodrop
 
+from ..regret.detour import detour
 from ..regret.peers import linear_decay
 from ..regret.training import Training
 
@@ -87,16 +86,3 @@ def schedule_free(start: Start, warmup_share: float, momentum: float) -> Scores:
                         training.model(inputs)
                 scores.append(score(training))
     return {"average": scores}
-
-
-@contextmanager
-def detour(training: Training, *others: Any) -> Iterator[None]:
-    """Afterwards, training goes on as if the block had never run."""
-    holders = (training.model, *others)
-    states, random_state = [copy.deepcopy(holder.state_dict()) for holder in holders], torch.get_rng_state()
-    training.batches, untouched = tee(training.batches)
-    yield
-    for holder, state in zip(holders, states, strict=True):
-        holder.load_state_dict(state)
-    training.batches = untouched
-    torch.set_rng_state(random_state)

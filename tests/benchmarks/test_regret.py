@@ -144,6 +144,26 @@ def test_a_new_rule_version_stops_publication(results, set_tasks, made, tmp_path
     assert "| linear decay | 2.000 (2.000) | 1.000 (1.000) | 2.000 (2.000) |" in table
 
 
+def test_unpublished_tasks_and_methods_need_no_runs_and_get_no_figures(results, set_tasks, made, tmp_path, monkeypatch):
+    set_tasks(toy=TOY, new=replace(TOY, title="Newcomer", is_published=False))
+    monkeypatch.setitem(METHODS, "wsd", replace(METHODS["wsd"], is_published=False))
+    output = ["--output", str(tmp_path)]
+    main(["run", *output, "--tasks", "toy", "--methods", *(name for name in METHODS if name != "wsd")])
+    main(["publish", *output])
+    published = (tmp_path / "results.md").read_text()
+    assert "## Toy" in published
+    assert "Newcomer" not in published
+    assert "warmup-stable-decay" not in published
+
+
+def test_the_usual_rate_is_never_tuned(results, set_tasks, made, tmp_path):
+    set_tasks(toy=replace(TOY, usual_rate=2e-5))
+    main(["run", "--output", str(tmp_path), "--methods", "usual-rate"])
+    results.reload()
+    columns = make_plan(results, "toy", "usual-rate").columns
+    assert [run.rate for runs in columns.values() for run in runs] == 6 * [2e-5]
+
+
 def test_advice_counts_as_good_within_a_factor_of_three(results, made, tmp_path, monkeypatch, capsys):
     pretend, advice = command.execute, {(0.003, 0): 0.01, (0.003, 1): 0.009, (0.3, 0): 0.09}
     monkeypatch.setattr(

@@ -1,0 +1,70 @@
+"""The methods of `peers` and `ours`, as a user of Trainer would write them."""
+
+from typing import Any
+
+import torch
+from prodigyopt import Prodigy
+
+import autodrop
+
+from ..range_test import suggest_rate
+from ..training import Training
+from .fit import trainer_for
+
+
+def linear_decay(training: Training, warmup_share: float) -> None:
+    _train(training, warmup_steps=round(warmup_share * training.task.steps))
+
+
+def warmup_stable_decay(training: Training, warmup_share: float, decay_share: float) -> None:
+    steps = training.task.steps
+    _train(
+        training,
+        lr_scheduler_type="warmup_stable_decay",
+        warmup_steps=round(warmup_share * steps),
+        lr_scheduler_kwargs={"num_decay_steps": round(decay_share * steps), "decay_type": "linear"},
+    )
+
+
+def schedule_free(training: Training, warmup_share: float, momentum: float) -> None:
+    settings = {"optim": "schedule_free_adamw", "adam_beta1": momentum, "lr_scheduler_type": "constant"}
+    with trainer_for(training, warmup_steps=round(warmup_share * training.task.steps), **settings) as trainer:
+        trainer.train()
+        trainer.optimizer.eval()
+
+
+def prodigy(training: Training, **options: bool) -> None:
+    optimizer = Prodigy(training.parameters, lr=1.0, weight_decay=training.task.weight_decay, **options)
+    _train(training, optimizers=(optimizer, None), lr_scheduler_type="cosine")
+
+
+def range_test(training: Training, warmup_share: float) -> dict[str, float]:
+    training.rate = suggest_rate(training)
+    linear_decay(training, warmup_share)
+    return {"suggested_rate": training.rate}
+
+
+def auto(training: Training, max_lr_factor: float | None = None) -> dict[str, Any]:
+    callback = autodrop.AutoDrop(**({"max_lr": max_lr_factor * training.rate} if max_lr_factor else {}))
+    with trainer_for(training, callback) as trainer:
+        trainer.train()
+        advice = autodrop.summarize(trainer.args.output_dir)["advice"]
+    events = [record for record in callback.history if record["event"]]
+    return {
+        "events": [[record["step"], record["event"], float(f"{record['lr']:.3g}")] for record in events],
+        "advice": advice and advice["lr"],
+    }
+
+
+def fixed_timing(training: Training) -> None:
+    def shape(step: int) -> float:
+        done = step / training.task.steps
+        return 1 / 16 if done < 0.05 else 1 / 4 if done < 0.12 else min(1.0, (1 - done) / 0.45)
+
+    optimizer = training.usual_optimizer()
+    _train(training, optimizers=(optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, shape)))
+
+
+def _train(training: Training, **settings: Any) -> None:
+    with trainer_for(training, **settings) as trainer:
+        trainer.train()
