@@ -14,14 +14,12 @@ LAYERS = [
     {"__main__", "cli"},
     {"callback"},
     {"controller"},
-    {"hosts", "checkpoint", "snapshot", "ending"},
-    {"averaged_model"},
-    {"run_state"},
-    {"viewing"},
+    {"hosts"},
+    {"averaged_model", "resuming", "saving"},
+    {"run"},
+    {"ending", "viewing"},
     {"reporting"},
-    {"rate"},
-    {"measuring"},
-    {"averaging"},
+    {"averaging", "checkpoint", "measuring", "rate"},
     {"schedule", "weights"},
     {"config", "class_names", "patches", "rule_version"},
 ]
@@ -74,5 +72,7 @@ def test_imports_point_down_the_layers():
         parts = path.relative_to(package).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                if node.module == "checkpoint.schema":  # plain types, in which each part gives its state
+                    continue
                 for target in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
                     assert row_of[target] >= row_of[parts[0]], f"{path} imports {target}"

@@ -13,7 +13,7 @@ from transformers import TrainerCallback
 
 import autodrop
 from autodrop import cli
-from autodrop.schedule import RunShape, make_policy
+from autodrop.schedule import RunShape, Schedule
 
 REFERENCE = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
 SECTIONS = {part.partition("\n")[0].strip("`"): part for part in REFERENCE.split("\n## ")[1:]}
@@ -54,7 +54,7 @@ def test_options_and_their_defaults():
 
 @pytest.mark.parametrize(("column", "policy"), [(1, "auto"), (2, "paper"), (3, "smoothed")])
 def test_each_policys_defaults(column, policy):
-    settings = make_policy(autodrop.AutoDropConfig(policy=policy), RunShape(1000, 77, 0.9)).settings
+    settings = Schedule(autodrop.AutoDropConfig(policy=policy), RunShape(1000, 77, 0.9)).settings
     in_words = {"1% of the run": 10, "one epoch": 77}
     documented = {row[0]: row[column] for row in rows("AutoDropConfig") if len(row) == 4 and hasattr(settings, row[0])}
     assert documented.keys() == vars(settings).keys()

@@ -6,12 +6,12 @@ from typing import Any
 from accelerate.utils import gather_object
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
+from .checkpoint.schema import Record
 from .config import AutoDropConfig, make_config
 from .controller import AutoDropController
 from .hosts.trainer import TrainerHost
 from .hosts.trainer_internals import can_save_checkpoints, find_trainer, steps_per_epoch
 from .reporting.log import Log
-from .reporting.progress import Record
 
 
 class AutoDrop(TrainerCallback):

@@ -1,4 +1,4 @@
-"""The public controller: its arguments, and the order of one step."""
+"""The public controller: its arguments, its methods, and its hold on the optimizer."""
 
 import os
 import sys
@@ -12,12 +12,10 @@ import torch
 from torch import nn
 
 from .averaged_model import AveragedModel
-from .averaging.batch_statistics import BatchStatistics
-from .checkpoint.resuming import Resumer
 from .checkpoint.saved import from_dict
-from .checkpoint.saving import Saver
+from .checkpoint.schema import Record
 from .config import AutoDropConfig, make_config, whole_number
-from .ending.finisher import Finisher
+from .ending.requests import EndRequests
 from .hosts.accelerate import AccelerateHost
 from .hosts.loop import Host
 from .hosts.registry import Registration
@@ -27,18 +25,16 @@ from .rate.scheduler import SchedulerInfo
 from .rate.step_counter import StepCounter
 from .reporting import messages
 from .reporting.log import Log
-from .reporting.progress import Record
+from .reporting.reporter import Reporter
 from .reporting.run_file import RunFile
-from .run_state import RunState
-from .schedule import RunShape, make_policy
-from .snapshot import take_snapshot
+from .resuming import Resumer
+from .run import Run
+from .saving import Saver
+from .schedule import RunShape, Schedule
 from .weights import deepspeed_engine, open_weights
 
 if TYPE_CHECKING:
     from accelerate import Accelerator
-
-_IDLE_CALLS_BEFORE_WARNING = 2000
-_UNSEEN_STEPS_BEFORE_WARNING = 10
 
 
 class AutoDropController:
@@ -80,47 +76,70 @@ class AutoDropController:
         shape = RunShape(total_steps, whole_number("steps_per_epoch", steps_per_epoch, minimum=1), info.momentum)
         engine = deepspeed_engine(model, host.accelerator)
         scheduler = scheduler or host.find_scheduler(info.optimizer) or getattr(engine, "lr_scheduler", None)
-        schedule = None if scheduler is None else SchedulerInfo(scheduler, info.optimizer)
+        user_schedule = None if scheduler is None else SchedulerInfo(scheduler, info.optimizer)
 
         # All that can be refused is refused before another controller is replaced.
-        make_policy(config, shape)
-        refuse_rivals(info, schedule, config)
+        Schedule(config, shape)
+        refuse_rivals(info, user_schedule, config)
         counter = StepCounter(info, host.accelerator, engine)
         weights, ranks = open_weights(model, info.layers, host.accelerator)
         self._registration = Registration(info.optimizer, host, observes=config.observe, release=self._release)
 
-        log, is_main = Log(speaks=ranks.index == 0), ranks.index == 0
-        name, folder = self._registration.name, host.output_dir if output_dir is None else output_dir
-        run_file = RunFile(name, folder, config, total_steps, log, writes=is_main, trainer_log=host.log_history)
-        steps_early = engine is not None and schedule is not None and engine.lr_scheduler is schedule.scheduler
-        lengths = {"warmup_steps": warmup_steps, "total_steps": cap}
-        rate = LearningRate(
-            info.optimizer, schedule, config, log.warning_once, scheduler_steps_early=steps_early, **lengths
+        name = self._registration.name
+        folder = host.output_dir if output_dir is None else output_dir
+        log = Log(speaks=ranks.index == 0)
+        run_file = RunFile(
+            name, folder, config, total_steps, log, writes=ranks.index == 0, trainer_log=host.log_history
         )
-        statistics = BatchStatistics(model, ranks)
-        self._run = run = RunState(config, shape, cap, weights, ranks, counter, rate, log, run_file, statistics)
-        self._saver, self._resumer = Saver(run, name), Resumer(run, name)
-        self._average, self._finisher = AveragedModel(run), Finisher(run, name, folder)
-        self._scheduler_steps_before = 0 if schedule is None else schedule.steps_taken
-        self._idle_calls = 0
-        self._start()
-        messages.announce(log, config, run.policy, rate.state, host.name_chosen_schedule(scheduler))
-        messages.warn_of_idle_settings(log, config, run.policy, rate.state, run.progress, total_steps)
+        self._reporter = Reporter(config, shape, log, run_file, host.publish)
+        steps_early = user_schedule is not None and getattr(engine, "lr_scheduler", None) is user_schedule.scheduler
+        rate = LearningRate(
+            info.optimizer,
+            user_schedule,
+            config,
+            log.warning_once,
+            warmup_steps=warmup_steps,
+            total_steps=cap,
+            scheduler_steps_early=steps_early,
+        )
+        self._loading_run = run = Run(
+            config,
+            shape,
+            cap,
+            model=model,
+            weights=weights,
+            ranks=ranks,
+            counter=counter,
+            rate=rate,
+            requests=EndRequests(config, ranks, log, name, folder),
+            reporter=self._reporter,
+        )
+        self._saver = Saver(name)
+        self._resumer = Resumer(run, name)
+        self._average = AveragedModel(self._resumer.loaded_run, is_kept=config.keep_average)
+        self._scheduler_steps_before = 0 if user_schedule is None else user_schedule.steps_taken
+        self._has_stepped = False
+        self._start(run)
+        messages.announce(log, config, run.schedule, host.name_chosen_schedule(scheduler))
+        messages.warn_of_idle_settings(log, config, run.schedule, self._reporter.drops, total_steps)
+
+    @property
+    def _run(self) -> Run:
+        """Using the run ends any load. What must not end one goes through `_loading_run`."""
+        return self._resumer.loaded_run()
 
     @property
     def history(self) -> list[Record]:
         """One record for each measurement: `step`, `angle`, `lr`, `event` and `reason`."""
-        return self._run.progress.history
+        return self._reporter.history
 
     @property
     def is_finished(self) -> bool:
         """Whether the last step is done: that of the ramp that `finish` or `time_limit` began, or `total_steps`."""
-        self._resumer.finish_loading()
         return self._run.is_finished
 
     def get_last_lr(self) -> list[float]:
         """Each group's rate for the next optimizer step."""
-        self._resumer.finish_loading()
         return self._run.rate.rates()
 
     def step(self) -> None:
@@ -128,31 +147,11 @@ class AutoDropController:
         self._refuse_if_closed()
         self._average.refuse_inside("train")
         run = self._run
-        taken = run.counter.take()
-        self._idle_calls = 0 if taken else self._idle_calls + 1
-        if self._idle_calls == _IDLE_CALLS_BEFORE_WARNING:
-            run.log.warning(f"the optimizer has not stepped in {self._idle_calls} calls. Is it the one that trains?")
-        if not taken:
-            return
-        self._begin()
-        if run.counter.was_captured:
-            run.rate.refuse_if_frozen_in_a_graph()
-        run.progress.steps += taken
-        run.run_file.note_step()
-        run.writes.count_step()
-        if run.rate.note_step(run.progress.steps):  # the warm-up goes on
-            run.restart_measuring(weights_are_final=False)
-        self._finisher.step()
-        run.set_rate()
-        if run.policy.sampling.takes_means:
-            run.add_step_to_the_mean()
-        if run.progress.steps >= run.progress.due and (decision := take_snapshot(run)) is not None:
-            self._host.publish(messages.tracker_values(run.progress, decision), run.progress.steps)
-        self._average.update()
-        if run.is_finished and run.policy.requested_end is not None:
+        run.step()
+        if run.steps:
+            self._note_a_step(run)
+        if run.is_finished and run.schedule.requested_end is not None:
             self._host.end_run()
-        run.run_file.refresh()
-        messages.warn_at_the_end(run.log, self.config, run.policy, run.progress, run.last_step)
 
     def finish(self, steps: int | None = None) -> None:
         """Average, and ramp the rate to zero over the next `steps`: by default a tenth of those so far.
@@ -160,8 +159,8 @@ class AutoDropController:
         One rank's call is enough. Go on calling `step()` until `is_finished`.
         """
         self._refuse_if_closed()
-        self._resumer.finish_loading()
-        self._finisher.request(steps)
+        run = self._run
+        run.requests.note_call(run.steps + run.counter.waiting, steps)
 
     @contextmanager
     def averaged(self) -> Iterator[None]:
@@ -169,31 +168,29 @@ class AutoDropController:
         if not self.config.keep_average:
             raise RuntimeError("AutoDrop: averaged() needs a running average. Set keep_average=True.")
         self._refuse_if_closed()
-        self._resumer.finish_loading()
         with self._average.in_the_model():
             yield
 
     def log(self, values: Mapping[str, SupportsFloat]) -> None:
         """Keep `loss` and `eval_*` values of the present step for `autodrop plot`. Only the main process's count."""
-        self._run.run_file.note_values(values)
+        self._reporter.run_file.note_values(values)
 
     def close(self) -> None:
         """End the run: warn if no drop came, let go of the optimizer, and free all tensors. `history` stays."""
         if self._registration.is_open:
-            messages.warn_if_no_drop(self._run.log, self.config, self._run.progress)
-            messages.give_advice(self._run.log, self._run.policy)
+            run = self._loading_run
+            self._reporter.sum_up(run.steps, run.schedule)
             self._release()
-            self._run.ranks.raise_held_error()
+            run.ranks.raise_held_error()
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of this rank's state, in plain types and CPU tensors."""
         self._average.refuse_inside("save a state to resume from")
-        self._resumer.finish_loading()
-        return self._saver.state_dict()
+        return self._saver.state_dict(self._run)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         self._average.refuse_inside("load a state")
-        with self._run.ranks.together():
+        with self._loading_run.ranks.together():
             saved = from_dict(state_dict)
         self._resumer.resume(saved)
 
@@ -204,13 +201,14 @@ class AutoDropController:
         """
         host = self._host
         self._average.refuse_inside("save a state to resume from")
-        self._resumer.finish_loading()
-        self._saver.save(Path(checkpoint_dir), with_tensors=host.saves_tensors, trainer_step=host.global_step)
+        self._saver.save(
+            self._run, Path(checkpoint_dir), with_tensors=host.saves_tensors, trainer_step=host.global_step
+        )
 
     def load_state(self, checkpoint_dir: str | os.PathLike[str]) -> None:
         """Read what `save_state` wrote, as `accelerator.load_state` does. Call it on all ranks."""
         self._average.refuse_inside("load a state")
-        with self._run.ranks.together():
+        with self._loading_run.ranks.together():
             if not Path(checkpoint_dir).is_dir():
                 raise FileNotFoundError(f"AutoDrop cannot load {checkpoint_dir}: there is no such folder.")
         self._resumer.load(Path(checkpoint_dir))
@@ -229,39 +227,31 @@ class AutoDropController:
 
     def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:  # `sys` may be gone by then
         # A loop that raised never closed its controller. Hooks stay, idle: torch may be walking them right now.
-        if hasattr(self, "_run") and not is_finalizing():
-            self._run.rate.detach(self._run.policy.state.level)
+        if hasattr(self, "_loading_run") and not is_finalizing():
+            self._loading_run.rate.detach(self._loading_run.schedule.level)
 
-    def _start(self) -> None:
-        run, host = self._run, self._host
+    def _start(self, run: Run) -> None:
+        host = self._host
         self._registration.open()
         try:
             run.rate.attach()
-            run.counter.attach(_weakly(self._before_optimizer_step), _weakly(self._after_optimizer_step))
+            run.counter.attach(_weakly(self._before_optimizer_step), _weakly(run.writes.after_step))
             host.connect(self.save_state, self.load_state, self._release)
             host.show_average(self._average, self._resumer.load_running_average)
             if host.resumes_from is None:
                 run.restart_measuring(weights_are_final=True)
             else:
                 self._resumer.load(Path(host.resumes_from), trainer_step=host.global_step)
-                self._resumer.finish_loading()
+                self._resumer.loaded_run()
         except BaseException:
             self._release()
             raise
 
     def _release(self) -> None:
-        if not self._registration.is_open:
-            return
-        run = self._run
-        self._registration.close()
-        run.counter.close()
-        run.rate.detach(run.policy.state.level)
-        run.run_file.close()
-        self._host.disconnect()
-        self._finisher.close()
-        run.policy.restart()
-        run.meter.forget_running_average()
-        run.meter.forget()
+        if self._registration.is_open:
+            self._registration.close()
+            self._loading_run.close()
+            self._host.disconnect()
 
     def _refuse_if_closed(self) -> None:
         if not self._registration.is_open:
@@ -269,36 +259,26 @@ class AutoDropController:
                 "AutoDrop: this controller was closed, ended by an error, or replaced by a newer one for its optimizer."
             )
 
-    def _begin(self) -> None:
+    def _note_a_step(self, run: Run) -> None:
         """By the first step, the user has loaded all that they are going to."""
-        self._resumer.finish_loading()
-        if not self._run.has_begun:
-            self._run.has_begun = True
-            messages.warn_if_in_mid_run(self._run.log, self._run.counter.steps_before, self._scheduler_steps_before)
+        if not (self._has_stepped or self._resumer.has_loaded):
+            messages.warn_if_in_mid_run(run.log, run.counter.steps_before, self._scheduler_steps_before)
+        self._has_stepped = True
 
     def _before_optimizer_step(self) -> None:
-        run = self._run
         if not self._host.is_training():
             self._release()
             return
         self._average.refuse_inside("train")
-        if run.writes.before_step() and not run.has_begun and run.meter.is_started:
-            run.log.info("the weights were overwritten ahead of the first step, so measuring restarts from them.")
+        run = self._run
+        is_first = not (self._has_stepped or self._resumer.has_loaded)
+        if run.writes.before_step() and is_first and run.meter.is_started:
+            messages.tell_of_a_new_start(run.log)
             run.restart_measuring(weights_are_final=True)
-        self._begin()
+        self._note_a_step(run)
         if run.counter.carried:  # the state was saved between the optimizer's step and ours
             self.step()
-        elif run.counter.waiting == _UNSEEN_STEPS_BEFORE_WARNING:
-            run.log.warning_once(
-                "unseen steps",
-                f"the optimizer has taken {run.counter.waiting} steps with no call of the controller's step(), and "
-                f"the rate stands at {max(run.rate.rates()):.3g}. Call step() after each one, or close() to let go.",
-            )
-        run.rate.begin_step()
-        run.run_file.next_rate = max(run.rate.rates())  # a kept schedule may have moved since `step()`
-
-    def _after_optimizer_step(self) -> None:
-        self._run.writes.after_step()
+        run.begin_optimizer_step()
 
 
 def _weakly(method: Callable[[], None]) -> Callable[[], None]:

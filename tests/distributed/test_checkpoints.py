@@ -10,8 +10,7 @@ from accelerate import PartialState
 from helpers import angles, events
 from safetensors.torch import load_file
 
-from autodrop import AutoDropController
-from autodrop.checkpoint import saving
+from autodrop import AutoDropController, saving
 
 from .jobs import STEPS, Job, build_model, prepare_loop, run, set_up, tokens
 from .launcher import launch
@@ -101,7 +100,7 @@ def run_with_a_fault(job, folder, target):
 
 
 @pytest.mark.parametrize(
-    "target", ["checkpoint.folder.save_file", "measuring.sums.PartialSum.add", "averaging.mean.Average.add"]
+    "target", ["checkpoint.folder.save_file", "measuring.sums.PartialSum.add", "averaging.mean.Mean.start"]
 )
 def test_fault_on_one_rank_stops_all_with_its_message(tmp_path, target):
     for error in launch(2, run_with_a_fault, Job("fsdp2"), tmp_path, target, may_fail=True):

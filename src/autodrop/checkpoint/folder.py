@@ -14,7 +14,9 @@ from torch import Tensor
 
 from ..weights import Ranks, Region
 from .atomic import write_atomically, write_once
+from .migration import migrate
 from .saved import Part, Saved, StateError, Tensors, blaming, check_version, regions_to_json
+from .schema import RunState
 
 STATE_FILE = "state.json"
 _INDEX_KEY = "index"
@@ -41,7 +43,7 @@ class _Files:
             "flat": any(region.flat for region in tensors.regions.values()),
         }
 
-    def describe(self, state: dict[str, Any], entries: list[Any]) -> None:
+    def describe(self, state: RunState, entries: list[Any]) -> None:
         content = {**state, "files": None if self.entry is None else entries}
         self._text = (
             json.dumps({**content, "checksum": _digest(_canonical(content))}, allow_nan=False) + "\n"
@@ -73,7 +75,7 @@ class _Files:
         self.remove_stale()
 
 
-def write_replicated(folder: Path, state: dict[str, Any], tensors: Tensors | None, ranks: Ranks) -> None:
+def write_replicated(folder: Path, state: RunState, tensors: Tensors | None, ranks: Ranks) -> None:
     """Any ranks may call this, as each holds all of the state. What `folder` held stays whole until the new is."""
     files = _Files(folder, tensors)
     files.describe(state, [files.entry])
@@ -84,7 +86,7 @@ def write_replicated(folder: Path, state: dict[str, Any], tensors: Tensors | Non
         write_once(claim, lambda: files.has_state() and files.has_tensors(), files.write_all)
 
 
-def write_sharded(folder: Path, state: dict[str, Any], tensors: Tensors | None, ranks: Ranks) -> None:
+def write_sharded(folder: Path, state: RunState, tensors: Tensors | None, ranks: Ranks) -> None:
     """All ranks call this together. What `folder` held stays whole until the new state is."""
     with ranks.together():
         files = _Files(folder, tensors)
@@ -110,14 +112,15 @@ def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
     if not any(ranks.gather(folder.exists())):
         return None
     path = folder / STATE_FILE
-    with ranks.together():
+    with ranks.together(), blaming(path):
         state = _read_state(path)
+        migrated = migrate(state)
     # Replicas that saved to disks of their own may differ in these.
     shared = {key: value for key, value in state.items() if key not in ("files", "written", "request", "checksum")}
     if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical(shared))))) > 1:
         raise StateError(path, "the ranks see different contents in it")
     files = state["files"]
-    return Saved(str(path), state, None if files is None else partial(_parts_for, folder, files, ranks.index))
+    return Saved(str(path), migrated, None if files is None else partial(_parts_for, folder, files, ranks.index))
 
 
 def _read_state(path: Path) -> dict[str, Any]:

@@ -1,14 +1,38 @@
 """Brings the state of earlier formats up to the present one."""
 
-from typing import Any
+from typing import Any, cast
+
+from .schema import ClimbState, RunState, check
+
+_NO_CLIMB: ClimbState = {
+    "phase": None,
+    "level": 1.0,
+    "previous_level": 1.0,
+    "left_at": 0,
+    "reached_at": 0,
+    "shares": [],
+}
 
 
-def migrate(state: dict[str, Any]) -> dict[str, Any]:
+def migrate(state: dict[str, Any]) -> RunState:
     """`state` is left as it is."""
-    state = _from_format_1(state) if state["format_version"] == 1 else state
-    state = _from_format_2(state) if state["format_version"] == 2 else state
-    state = _from_format_3(state) if state["format_version"] == 3 else state
-    return {**state, "policy": {"is_share_late": False, **state["policy"]}}  # optional in format 4
+    for upgrade in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[state["format_version"] - 1 :]:
+        state = upgrade(state)
+    check(state)
+    return cast(RunState, state)
+
+
+def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
+    # Each policy saved only the keys that it used.
+    unused = {"window": None, "averaged": 0, "ramp_start": None, "measured": 0, "held_share": None}
+    policy = {**unused, "is_share_late": False, **state["policy"]}
+    return {
+        "trainer_step": None,
+        **state,
+        "policy": {**policy, "climb": {**_NO_CLIMB, **policy.get("climb", {})}},
+        "rate": {"base_rates": None, **state["rate"]},
+        "jump_test": {"recent_move": 0.0, "follows_a_rewrite": False, **state["jump_test"]},
+    }
 
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from typing import Any
 from torch import Tensor
 
 from ..weights import Region
+from .migration import migrate
 from .resharding import SavedBlock
+from .schema import FORMAT_VERSION, RunState
 
-FORMAT_VERSION = 4
 STATISTICS_KEY = "batch_statistics"
 
 
@@ -59,7 +60,7 @@ class Part:
 @dataclass(frozen=True)
 class Saved:
     source: str
-    state: dict[str, Any]
+    state: RunState
     #: Given this rank's regions, the saved parts that hold their values; `None` if no tensors were saved.
     parts_for: Callable[[dict[str, Region]], list[Part]] | None
 
@@ -105,7 +106,7 @@ def blaming(source: object) -> Iterator[None]:
         raise StateError(source, f"it is damaged: {cause}") from error
 
 
-def to_dict(state: dict[str, Any], tensors: Tensors) -> dict[str, Any]:
+def to_dict(state: RunState, tensors: Tensors) -> dict[str, Any]:
     return {
         **copy.deepcopy(state),
         "regions": regions_to_json(tensors.regions),
@@ -119,5 +120,6 @@ def from_dict(saved: Mapping[str, Any]) -> Saved:
     check_version(source, saved)
     with blaming(source):
         part = Part.from_json(saved, saved["tensors"], lambda key: saved["tensors"][key].cpu())
-    state = copy.deepcopy({key: value for key, value in saved.items() if key not in ("regions", "blocks", "tensors")})
-    return Saved(source, state, lambda regions: [part] if regions == part.regions else [])
+        state = {key: value for key, value in saved.items() if key not in ("regions", "blocks", "tensors")}
+        migrated = migrate(copy.deepcopy(state))
+    return Saved(source, migrated, lambda regions: [part] if regions == part.regions else [])

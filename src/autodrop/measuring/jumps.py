@@ -1,7 +1,7 @@
 """Tells, from the lengths of the last moves, whether something other than training has changed the weights."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from .trajectory import Products
@@ -11,6 +11,12 @@ _AFTER_A_WRITE = 2
 # Without a known write, a spike of the loss is the likelier cause, and a false alarm costs measurements.
 _INSIDE_A_WINDOW, _OUTSIDE_A_WINDOW = 4, 10
 _LEAST_SHARE_OF_NORM = 0.25
+
+
+@dataclass(frozen=True)
+class OutsideChange:
+    written: Sequence[str] = ()  # those of this rank's parameters that are known to have been
+    jump: float | None = None  # or else the latest move, over the one before
 
 
 @dataclass

@@ -39,6 +39,17 @@ class Trajectory(ABC):
         self.last_square = 0.0  # of the last move, over all ranks, where it is kept instead of recomputed
         self.steps_in_mean = 0
 
+    def restore(self, vectors: list[Vector], last_square: float, steps_in_mean: int) -> None:
+        self.vectors = vectors
+        self.last_square = last_square
+        self.steps_in_mean = steps_in_mean
+
+    def forget(self) -> None:
+        self.restore([], 0.0, 0)
+
+    def settle(self) -> None:
+        self.vectors = self.coordinates.settle(self.vectors)
+
     @abstractmethod
     def start(self) -> None:
         """Take the present weights as the first point."""
@@ -70,7 +81,7 @@ class FullTrajectory(Trajectory):
         self.coordinates = coordinates
 
     def start(self) -> None:
-        self.vectors, self.last_square = [], 0.0
+        self.forget()
         for part in self.coordinates.grow(self.vectors, 2):
             part.zero_()
         self.coordinates.read_into(self.vectors[0])
@@ -106,7 +117,7 @@ class MeanTrajectory(FullTrajectory):
     """Its points are the means of the weights over each interval. The last vector is the mean so far."""
 
     def start(self) -> None:
-        self.vectors, self.last_square, self.steps_in_mean = [], 0.0, 0
+        self.forget()
         self.coordinates.read_into(self.coordinates.grow(self.vectors))
 
     def take_in_step(self) -> None:
@@ -142,7 +153,7 @@ class SampledTrajectory(Trajectory):
         self._span = span
 
     def start(self) -> None:
-        self.vectors = []
+        self.forget()
         self.coordinates.read_into(self.coordinates.grow(self.vectors))
 
     def advance(self, products: Products[PartialSum], written: Collection[str]) -> None:

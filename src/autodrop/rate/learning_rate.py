@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..checkpoint.schema import RateState
 from ..class_names import is_a
 from ..config import AutoDropConfig
 from .optimizer import OptimizerInfo, read_rates, write_rates
@@ -18,7 +19,7 @@ _ROUNDING = 1e-6  # of a rate that has been through fp32
 
 
 @dataclass
-class RateState:
+class _UserRates:
     peaks: list[float] = field(default_factory=list)  # each group's own rate after warm-up
     scheduled: list[float] = field(default_factory=list)  # what the user's scheduler last asked for
     reached: list[float] = field(default_factory=list)  # the most that it has asked for
@@ -59,9 +60,9 @@ class LearningRate:
         self._written: list[float] = []
         self._planned: list[float] = []  # for the step that is under way; the scheduler may have moved on since
         self._step, self._scale, self._floor = 0, 1.0, 0.0
-        self.state = RateState()
+        self._user = _UserRates()
         self.adopt(0, is_loaded=False)
-        self._given_rates = list(self.state.peaks)
+        self._given_rates = list(self._user.peaks)
         if config.max_lr is not None and config.max_lr < self.peak() * (1 - _ROUNDING):
             raise ValueError(
                 f"AutoDrop: max_lr={config.max_lr:g} is below your learning rate, {self.peak():g}. It is how far the "
@@ -70,14 +71,14 @@ class LearningRate:
 
     def adopt(self, step: int, *, is_loaded: bool) -> None:
         """Take the user's rates and warm-up from the optimizer and scheduler, as they stand after `step` steps."""
-        state, scheduler, current = self.state, self._scheduler, read_rates(self._optimizer)
+        user, scheduler, current = self._user, self._scheduler, read_rates(self._optimizer)
         if current == self._written:  # nothing was loaded over our own rates
-            current = state.scheduled + state.peaks[len(state.scheduled) :]
+            current = user.scheduled + user.peaks[len(user.scheduled) :]
         found = None
         if scheduler is None:
             # A scheduler that we do not know left its peak in `initial_lr`. A loaded run must not jump back to it.
             has_warmed_up = is_loaded and max(current) > 0 and not 0 < step < (self._given_warmup or 0)
-            groups = zip(self._optimizer.param_groups, state.peaks + current[len(state.peaks) :], strict=True)
+            groups = zip(self._optimizer.param_groups, user.peaks + current[len(user.peaks) :], strict=True)
             peaks = current if has_warmed_up else [float(group.get("initial_lr", rate)) for group, rate in groups]
             found = Warmup(0, peaks, peaks)
         elif scheduler.metric_follower is None:
@@ -87,7 +88,7 @@ class LearningRate:
         found = found or Warmup(0, current, current)
         ends = step + found.steps if found.steps else 0
         follows = self._given_warmup is None or self._config.keep_schedule
-        self.state = RateState(
+        self._user = _UserRates(
             peaks=found.peaks + current[len(found.peaks) :],
             scheduled=current[: len(found.peaks)],
             reached=list(found.firsts if follows else found.peaks),
@@ -116,8 +117,8 @@ class LearningRate:
             return
         self._is_attached = False
         self._meet_new_groups()
-        state, known = self.state, len(self.state.scheduled) if self._scheduler else 0
-        rates = self._scaled(state.scheduled[:known] + state.peaks[known:], level)
+        user, known = self._user, len(self._user.scheduled) if self._scheduler else 0
+        rates = self._scaled(user.scheduled[:known] + user.peaks[known:], level)
         # A rate that the user has set since, or that was never ours, stays.
         triples = zip(rates, read_rates(self._optimizer), self._written, strict=False)
         rates = [rate if math.isclose(now, written, rel_tol=_ROUNDING) else now for rate, now, written in triples]
@@ -130,15 +131,15 @@ class LearningRate:
         """Call once `step` steps are done, ahead of `set`. Returns whether a warm-up goes on past its expected end."""
         if not self._is_attached:
             return False
-        state, is_late = self.state, step > self.state.warmup_steps + 1
+        user, is_late = self._user, step > self._user.warmup_steps + 1
         if is_late and 0.0 in self._planned and step <= (self._total_steps or step):
             self._warn("zero", f"step {step}: parameter group {self._planned.index(0.0)} trains at the rate zero.")
         if not self._scheduler_has_moved:
             self._check_idle_scheduler(step)
             return False
-        rises = any(now > most * (1 + _ROUNDING) for now, most in zip(state.scheduled, state.reached, strict=True))
-        state.reached = list(map(max, state.scheduled, state.reached))
-        state.peaks[: len(state.reached)] = map(max, state.reached, state.peaks)
+        rises = any(now > most * (1 + _ROUNDING) for now, most in zip(user.scheduled, user.reached, strict=True))
+        user.reached = list(map(max, user.scheduled, user.reached))
+        user.peaks[: len(user.reached)] = map(max, user.reached, user.peaks)
         return rises and is_late and self._given_warmup is None
 
     def set(self, step: int, scale: float, floor: float) -> None:
@@ -165,7 +166,7 @@ class LearningRate:
                 )
         self._written = rates
         write_rates(self._optimizer, rates)
-        if self._scheduler is not None and (self._step or rates != self.state.scheduled):
+        if self._scheduler is not None and (self._step or rates != self._user.scheduled):
             self._scheduler.report(rates)
 
     def refuse_if_frozen_in_a_graph(self) -> None:
@@ -180,74 +181,104 @@ class LearningRate:
 
     def follow_other_learning_rate(self) -> None:
         """Call once all is loaded. A scheduler that was not restored has the user's new rate, as without AutoDrop."""
-        state, scheduler = self.state, self._scheduler
+        user, scheduler = self._user, self._scheduler
         if not self._is_attached:
             return
         if scheduler is None:
-            for given, peak, now in zip(self._given_rates, state.peaks, self.rates(), strict=False):
+            for given, peak, now in zip(self._given_rates, user.peaks, self.rates(), strict=False):
                 if not any(math.isclose(given, rate, rel_tol=_ROUNDING) for rate in (peak, now)):
                     self._warn(
                         "other rate",
                         f"the checkpoint's learning rate, {peak:.3g}, holds, and not the optimizer's {given:.3g}. "
-                        "To go on at another rate, load the model without AutoDrop's state.",
+                        "To go on at another rate, load the model without AutoDrop's user.",
                     )
             return
-        bases, before = scheduler.base_rates(), state.base_rates
+        bases, before = scheduler.base_rates(), user.base_rates
         if before is None and is_a(scheduler.scheduler, "LambdaLR") and scheduler.scheduler.last_epoch == 0:
-            before = state.peaks  # older formats have no base rates
+            before = user.peaks  # older formats have no base rates
         ratios = [new / old if old else 1.0 for new, old in zip(bases or (), before or (), strict=False)]
         if bases and before and not all(math.isclose(ratio, 1, rel_tol=_ROUNDING) for ratio in ratios):
             self._warn("other rate", f"the learning rate is {max(bases):.3g}; the checkpoint had {max(before):.3g}.")
-            for rates in (state.peaks, state.scheduled, state.reached):
+            for rates in (user.peaks, user.scheduled, user.reached):
                 rates[: len(ratios)] = [rate * ratio for rate, ratio in zip(rates, ratios, strict=False)]
             self.expect_outside_change()
             self.apply()
-        state.base_rates = bases
+        user.base_rates = bases
 
     def rates(self) -> list[float]:
         return read_rates(self._optimizer) if self._config.observe else self._scaled(self._own_rates(), self._scale)
 
+    def largest(self) -> float:
+        return max(self.rates())
+
+    @property
+    def warmup_steps(self) -> int:
+        return self._user.warmup_steps
+
+    def state(self) -> RateState:
+        self._meet_new_groups()
+        user = self._user
+        return {
+            "peaks": list(user.peaks),
+            "scheduled": list(user.scheduled),
+            "reached": list(user.reached),
+            "warmup_steps": user.warmup_steps,
+            "scheduler_warms_up": user.scheduler_warms_up,
+            "base_rates": user.base_rates,
+        }
+
+    def load(self, state: RateState) -> None:
+        self._user = _UserRates(
+            peaks=list(state["peaks"]),
+            scheduled=list(state["scheduled"]),
+            reached=list(state["reached"]),
+            warmup_steps=state["warmup_steps"],
+            scheduler_warms_up=state["scheduler_warms_up"],
+            base_rates=state["base_rates"],
+        )
+        self.expect_outside_change()
+
     def may_warm_up(self) -> bool:
-        return self.state.warmup_steps > 0 or (self._scheduler is not None and not self._knows_the_curve)
+        return self._user.warmup_steps > 0 or (self._scheduler is not None and not self._knows_the_curve)
 
     def peak(self) -> float:
         """The user's rate after the warm-up, for the group with the largest."""
         self._meet_new_groups()
-        return max(self.state.peaks)
+        return max(self._user.peaks)
 
     def scheduled_groups(self) -> int | None:
         if not self._is_attached or self._scheduler is None:
             return None
         self._meet_new_groups()
-        state, known = self.state, self._scheduler.known_groups()
-        for rates in (state.scheduled, state.reached):
-            rates += state.peaks[len(rates) : known]
+        user, known = self._user, self._scheduler.known_groups()
+        for rates in (user.scheduled, user.reached):
+            rates += user.peaks[len(rates) : known]
         return known
 
     def read_scheduled(self, index: int) -> float:
-        return self.state.scheduled[index]
+        return self._user.scheduled[index]
 
     def write_scheduled(self, index: int, rate: float) -> None:
-        state = self.state
+        user = self._user
         if not (self._scheduler_has_moved or self._knows_the_curve or self._step or self._has_trained):
-            state.reached = [0.0] * len(state.reached)  # the optimizer's first rates were only placeholders
-        state.scheduled[index], self._scheduler_has_moved = rate, True
+            user.reached = [0.0] * len(user.reached)  # the optimizer's first rates were only placeholders
+        user.scheduled[index], self._scheduler_has_moved = rate, True
         # DeepSpeed steps its scheduler before Trainer reads the rate to log, which must be the one that was used.
-        if index == len(state.scheduled) - 1 and not self._scheduler_steps_early:
+        if index == len(user.scheduled) - 1 and not self._scheduler_steps_early:
             self.apply()
 
     def _own_rates(self) -> list[float]:
         self._meet_new_groups()
-        state, known = self.state, len(self.state.scheduled)
+        user, known = self._user, len(self._user.scheduled)
         if self._config.keep_schedule:
-            rates = list(state.scheduled)
+            rates = list(user.scheduled)
         else:
-            rates = list(map(max, state.scheduled, state.reached) if self._scheduler else state.reached)
+            rates = list(map(max, user.scheduled, user.reached) if self._scheduler else user.reached)
         # Groups that the scheduler does not know keep their ratio to those that it does.
-        shape = max(rates) / peak if (peak := max(state.peaks[:known])) else 1.0
-        rates += [peak * shape for peak in state.peaks[known:]]
-        if self._step < state.warmup_steps and not state.scheduler_warms_up:
-            rates = [rate * (self._step / state.warmup_steps) for rate in rates]
+        shape = max(rates) / peak if (peak := max(user.peaks[:known])) else 1.0
+        rates += [peak * shape for peak in user.peaks[known:]]
+        if self._step < user.warmup_steps and not user.scheduler_warms_up:
+            rates = [rate * (self._step / user.warmup_steps) for rate in rates]
         return rates
 
     def _scaled(self, own: list[float], scale: float) -> list[float]:
@@ -257,13 +288,13 @@ class LearningRate:
         return own if largest <= self._floor else [self._floor * (rate / largest) for rate in own]
 
     def _meet_new_groups(self) -> None:
-        self.state.peaks += [float(group["lr"]) for group in self._optimizer.param_groups[len(self.state.peaks) :]]
+        self._user.peaks += [float(group["lr"]) for group in self._optimizer.param_groups[len(self._user.peaks) :]]
 
     def _check_idle_scheduler(self, step: int) -> None:
         """A warm-up that nobody advances would hold the rate near zero."""
         self._idle_steps += 1
-        depends_on_it = self.state.scheduler_warms_up and self._given_warmup is None
-        if self._idle_steps > 1 and depends_on_it and step <= self.state.warmup_steps:
+        depends_on_it = self._user.scheduler_warms_up and self._given_warmup is None
+        if self._idle_steps > 1 and depends_on_it and step <= self._user.warmup_steps:
             name = self._scheduler.name if self._scheduler else "the scheduler"
             raise RuntimeError(
                 f"AutoDrop follows your scheduler's warm-up, but {name} is not being stepped. "

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from ..checkpoint.schema import CountState
 from .optimizer import OptimizerInfo
 from .step_hooks import StepHooks, can_hook
 from .unhooked_steps import UnhookedSteps
@@ -11,7 +12,9 @@ from .unhooked_steps import UnhookedSteps
 
 class StepCounter:
     def __init__(self, info: OptimizerInfo, accelerator: Any, engine: Any) -> None:
-        self._info, self._accelerator, self._engine = info, accelerator, engine
+        self._info = info
+        self._accelerator = accelerator
+        self._engine = engine
         # ZeRO steps its inner optimizer several times a step, with only some of its groups in place.
         self._hookable = [layer for layer in info.layers if engine is None and can_hook(layer)]
         if not self._hookable and engine is None and accelerator is None:
@@ -27,7 +30,8 @@ class StepCounter:
         self._load_hooks: list[Any] = []
         self._outermost: int | None = None  # of the layers that have ever stepped; a wrapper's `step` may go unused
         self._unhooked = UnhookedSteps(info)
-        self.reset()
+        self.idle_calls = 0  # of `take`, since the last step
+        self.load({"steps": 0, "uncounted_steps": 0})
         self.steps_before = self.steps_in_optimizer_state()  # `None` if it has trained but keeps no count
 
     @property
@@ -61,18 +65,22 @@ class StepCounter:
             taken = self._steps_without_hooks()
             self._note_optimizer_state()
         self._clear()
+        self.steps += taken
+        self.idle_calls = 0 if taken else self.idle_calls + 1
         return taken
 
-    def uncounted(self) -> int:
-        """What `take` has yet to return, for a save that comes between the optimizer's step and the controller's."""
+    def state(self) -> CountState:
+        """A save may come between the optimizer's step and the controller's."""
         is_replayed = self.was_captured and not (self.waiting or self._missed_a_step)
-        return self.carried + (self._unhooked.steps_since() if is_replayed else self.waiting)
+        uncounted = self.carried + (self._unhooked.steps_since() if is_replayed else self.waiting)
+        return {"steps": self.steps, "uncounted_steps": uncounted}
 
-    def reset(self, carried: int = 0) -> None:
-        """After a load: forget the steps so far, but for those that the saved run had not counted yet."""
+    def load(self, state: CountState) -> None:
         self._clear()
         self._note_optimizer_state()
-        self.carried = carried
+        self.steps = state["steps"]
+        self.carried = state["uncounted_steps"]
+        self.idle_calls = 0
 
     def steps_in_optimizer_state(self) -> int | None:
         """How far the optimizer says that it has come. Adam and its kin count; SGD only shows that it has trained."""

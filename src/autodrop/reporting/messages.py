@@ -1,47 +1,50 @@
-"""What AutoDrop tells the user, in words and in tracker values."""
+"""What AutoDrop tells the user, in words."""
 
+from pathlib import Path
+
+from ..checkpoint.schema import Record
 from ..config import AutoDropConfig
-from ..measuring.meter import Meter
-from ..rate.learning_rate import RateState
-from ..schedule import Decision, Policy
+from ..measuring.jumps import OutsideChange
+from ..schedule import Decision, Schedule
 from ..schedule.climber import SHORTEST_RUN
 from ..weights import Weights
 from .log import Log
-from .progress import Progress
 
+_IDLE_CALLS_BEFORE_WARNING = 2000
+_UNSEEN_STEPS_BEFORE_WARNING = 10
 _PLACEHOLDER_STEPS = 10**7
 
 
-def announce(log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, schedule: str | None) -> None:
-    """`schedule` names a decay that the user chose."""
-    interval = policy.settings.interval if policy.is_climbing else policy.interval
+def announce(log: Log, config: AutoDropConfig, schedule: Schedule, decay: str | None) -> None:
+    """`decay` names one that the user chose."""
+    interval = schedule.settings.interval if schedule.is_climbing else schedule.interval
     how = f"policy {config.policy!r} measures every {_count(interval, 'step')}"
-    if rate.warmup_steps:
-        how += f" after {_count(rate.warmup_steps, 'step')} of warm-up"
-    if policy.is_climbing and policy.held_rate < (highest := config.max_lr or policy.user.rate):
-        how += f", and climbs from {policy.held_rate:.3g} to at most {highest:.3g}"
+    if schedule.user.warmup_steps:
+        how += f" after {_count(schedule.user.warmup_steps, 'step')} of warm-up"
+    if schedule.is_climbing and schedule.held_rate < (highest := config.max_lr or schedule.user.rate):
+        how += f", and climbs from {schedule.held_rate:.3g} to at most {highest:.3g}"
     if config.observe:
         log.info(f"observing only; {how}.")
     elif config.keep_schedule:
         log.info(f"multiplying your schedule by the drops; {how}.")
-    elif schedule is None:
+    elif decay is None:
         log.info(f"taking over the decay of the learning rate; {how}.")
     else:
-        log.warning(f"replacing the decay of {schedule}; set keep_schedule=True to multiply it by the drops; {how}.")
+        log.warning(f"replacing the decay of {decay}; set keep_schedule=True to multiply it by the drops; {how}.")
 
 
 def warn_of_idle_settings(
-    log: Log, config: AutoDropConfig, policy: Policy, rate: RateState, progress: Progress, total_steps: int | None
+    log: Log, config: AutoDropConfig, schedule: Schedule, drops: int, total_steps: int | None
 ) -> None:
     if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
         log.warning(
-            f"this run is planned for {total_steps} steps, so it is measured only every {policy.settings.interval}, "
+            f"this run is planned for {total_steps} steps, so it is measured only every {schedule.settings.interval}, "
             "and its rate may not come down before the end. If max_steps or total_steps is only a cap, set "
             "open_ended=True."
         )
-    if config.observe or progress.drops:
+    if config.observe or drops:
         return
-    floor, peak = policy.settings.min_lr, max(rate.peaks)
+    floor, peak = schedule.settings.min_lr, schedule.user.rate
     if peak <= floor:
         log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
     if config.policy == "smoothed" and config.delay is not None:
@@ -50,7 +53,7 @@ def warn_of_idle_settings(
         return
     if config.max_lr is not None and total_steps < SHORTEST_RUN:
         log.warning(f"`max_lr` has no effect here: a run of under {SHORTEST_RUN} steps is too short to judge a rate.")
-    earliest = rate.warmup_steps + policy.measurements_to_first_drop() * policy.settings.interval
+    earliest = schedule.user.warmup_steps + schedule.rule.measurements_to_first_drop() * schedule.settings.interval
     if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
         remedy = "Shorten `interval` or the warm-up"
         if config.policy == "paper":
@@ -76,14 +79,14 @@ def warn_if_in_mid_run(log: Log, optimizer_steps: int | None, scheduler_steps: i
         )
 
 
-def tell_of_the_weights(log: Log, weights: Weights, meter: Meter, step: int) -> None:
+def tell_of_the_weights(log: Log, weights: Weights, step: int, *, has_overflowed: bool) -> None:
     if log.is_new("precision") and (name := weights.find_unread_precision()) is not None:
         log.warning(
             f"the optimizer seems to keep more precise weights than the model's, in {name!r}, and AutoDrop cannot "
             "read them. Angles use the rounded weights, and the optimizer may undo an average. "
             "Keep the model in fp32 under autocast, or set observe=True."
         )
-    if meter.has_overflowed and log.is_new("overflow"):
+    if has_overflowed and log.is_new("overflow"):
         log.info(f"step {step}: the device has too little free memory, so AutoDrop keeps tensors in host memory.")
 
 
@@ -91,7 +94,7 @@ def explain(
     log: Log,
     config: AutoDropConfig,
     decision: Decision,
-    policy: Policy,
+    schedule: Schedule,
     step: int,
     rate_before: float,
     rate_after: float,
@@ -102,14 +105,14 @@ def explain(
     if decision.event == "climb":
         return
     if decision.settles:
-        _tell_of_the_settled_rate(log, decision, policy, step)
+        _tell_of_the_settled_rate(log, decision, schedule, step)
         return
     if decision.event != "drop":
-        window = _count(policy.settings.delay, "snapshot")
+        window = _count(schedule.settings.delay, "snapshot")
         log.info(f"step {step}: {decision.reason}. Averaging up to {window} before the rate comes down.")
         return
     if decision.starts_ramp:
-        floor = policy.floor(policy.requested_end or step)
+        floor = schedule.floor(schedule.requested_end or step)
         change = f"the rate drops from {rate_before:.3g} on a ramp to {floor:.3g} at the last step"
     elif rate_after < rate_before:
         change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
@@ -120,9 +123,9 @@ def explain(
     log.info(f"step {step}: {change}, because {decision.reason}.")
 
 
-def _tell_of_the_settled_rate(log: Log, decision: Decision, policy: Policy, step: int) -> None:
-    own = policy.user.rate
-    rate = max(policy.held_rate, min(own, policy.settings.min_lr))
+def _tell_of_the_settled_rate(log: Log, decision: Decision, schedule: Schedule, step: int) -> None:
+    own = schedule.user.rate
+    rate = max(schedule.held_rate, min(own, schedule.settings.min_lr))
     averaged = f"averaged {_count(decision.weight, 'snapshot')}, and " if decision.weight else ""
     place = "your own" if rate == own else f"{'above' if rate > own else 'below'} your {own:.3g}"
     line = f"step {step}: {averaged}the rate settles at {rate:.3g}, {place}, because {decision.reason}."
@@ -132,47 +135,95 @@ def _tell_of_the_settled_rate(log: Log, decision: Decision, policy: Policy, step
         log.info(line)
 
 
-def announce_the_end(log: Log, policy: Policy, step: int, reason: str) -> None:
-    log.info(f"step {step}: the rate ramps down, and the run ends at step {policy.requested_end}, because {reason}.")
+def announce_the_end(log: Log, schedule: Schedule, step: int, decision: Decision) -> None:
+    end = schedule.requested_end
+    log.info(f"step {step}: the rate ramps down, and the run ends at step {end}, because {decision.reason}.")
 
 
-def give_advice(log: Log, policy: Policy) -> None:
-    if (advice := policy.advice()) is not None:
+def give_advice(log: Log, schedule: Schedule) -> None:
+    if (advice := schedule.advice()) is not None:
         log.warning_once("advice", f"{advice.text}.")
 
 
-def warn_if_no_drop(log: Log, config: AutoDropConfig, progress: Progress) -> None:
-    if config.observe or progress.drops:
-        return
-    angles = [record["angle"] for record in progress.history if record["angle"] is not None]
+def warn_of_no_drop(log: Log, history: list[Record], step: int) -> None:
+    angles = [record["angle"] for record in history if record["angle"] is not None]
     seen = f"The last angle was {angles[-1]:.1f}°" if angles else "No angle was measured"
-    log.warning_once("no drop", f"the run ended at step {progress.steps} with no drop of the rate. {seen}.")
+    log.warning_once("no drop", f"the run ended at step {step} with no drop of the rate. {seen}.")
 
 
-def warn_at_the_end(log: Log, config: AutoDropConfig, policy: Policy, progress: Progress, total: int | None) -> None:
-    if total is not None and progress.steps >= total:
-        warn_if_no_drop(log, config, progress)
-        give_advice(log, policy)
-        if progress.steps > total and policy.ramp_start is not None and not config.observe:
-            if policy.requested_end is None:
-                log.warning_once("overrun", f"training goes on past total_steps={total}, where the ramp ended.")
-            else:
-                log.warning_once(
-                    "overrun",
-                    f"training goes on past step {total}, where the ramp ended on request. "
-                    "Leave your loop when `controller.is_finished`.",
-                )
+def warn_of_an_overrun(log: Log, schedule: Schedule, last_step: int) -> None:
+    if schedule.requested_end is not None:
+        log.warning_once(
+            "overrun",
+            f"training goes on past step {last_step}, where the ramp ended on request. "
+            "Leave your loop when `controller.is_finished`.",
+        )
+    elif schedule.ramp_start is not None:
+        log.warning_once("overrun", f"training goes on past total_steps={last_step}, where the ramp ended.")
 
 
-def tracker_values(progress: Progress, decision: Decision) -> dict[str, float]:
-    record = progress.history[-1]
-    angle = {} if record["angle"] is None else {"autodrop/angle": record["angle"]}
-    return {
-        **angle,
-        "autodrop/lr": record["lr"],
-        "autodrop/drops": progress.drops,
-        "autodrop/averaging": decision.averaged,
-    }
+def warn_if_idle(log: Log, calls: int) -> None:
+    if calls == _IDLE_CALLS_BEFORE_WARNING:
+        log.warning(f"the optimizer has not stepped in {calls} calls. Is it the one that trains?")
+
+
+def warn_of_unseen_steps(log: Log, steps: int, rate: float) -> None:
+    if steps == _UNSEEN_STEPS_BEFORE_WARNING:
+        log.warning_once(
+            "unseen steps",
+            f"the optimizer has taken {steps} steps with no call of the controller's step(), and "
+            f"the rate stands at {rate:.3g}. Call step() after each one, or close() to let go.",
+        )
+
+
+def warn_of_weights_that_are_not_finite(log: Log, step: int) -> None:
+    log.warning_once("not finite", f"step {step}: weights are NaN or infinite; no drop comes of them.")
+
+
+def warn_of_an_outside_change(log: Log, change: OutsideChange, step: int) -> None:
+    if change.jump is None:
+        names = f" ({change.written[0]}{' and others' * (len(change.written) > 1)})" if change.written else ""
+        what = f"weights{names} were overwritten outside the optimizer, as by a load or a merge and reset"
+    else:
+        what = f"the weights jumped {change.jump:.3g} times as far as before, as after a load, a reset or a divergence"
+    log.warning_at_first("outside write", f"step {step}: {what}, so measuring restarts.")
+
+
+def tell_of_other_parameters(log: Log, step: int) -> None:
+    log.info(f"step {step}: the trainable parameters have changed, so measuring restarts.")
+
+
+def tell_of_a_new_start(log: Log) -> None:
+    log.info("the weights were overwritten ahead of the first step, so measuring restarts from them.")
+
+
+def warn_of_an_average_after_a_write(log: Log, written: set[str], step: int) -> None:
+    log.warning_at_first(
+        "average after a write",
+        f"step {step}: {min(written)} was written outside the optimizer, so the running average "
+        "may not fit the model any more. The training weights stand in for it until the next measurement.",
+    )
+
+
+def warn_of_a_failed_store(log: Log, error: Exception) -> None:
+    log.warning(f"the ranks' store fails ({error}). To end the run early, call finish() on all ranks.")
+
+
+def warn_of_missing_state(log: Log, checkpoint_dir: Path, step: int) -> None:
+    log.warning(f"{checkpoint_dir} holds no AutoDrop state, so measuring starts afresh, from step {step}.")
+
+
+def tell_of_the_resume(
+    log: Log, source: str, step: int, why_not_exact: str | None, *, goes_on: bool, lacks_average: bool
+) -> None:
+    if goes_on:
+        log.info(f"step {step}: the run goes on, at the rate from before it was asked to end.")
+    if why_not_exact:
+        log.warning(
+            f"{source} cannot be continued exactly: {why_not_exact}. The drops so far are kept, and measuring restarts."
+        )
+    if lacks_average:
+        log.info(f"{source} has no running average for these weights, so that starts from here.")
 
 
 def _count(number: int, noun: str) -> str:

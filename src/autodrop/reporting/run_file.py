@@ -9,10 +9,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, SupportsFloat
 
+from ..checkpoint.schema import Record
 from ..config import AutoDropConfig
-from ..schedule import Policy
+from ..schedule import Schedule
 from .log import Log
-from .progress import Progress
 from .run_file_format import SUFFIX, VERSION, VERSION_KEY
 
 # The file is rewritten whole, so how often depends on how long that takes.
@@ -35,28 +35,34 @@ class RunFile:
         writes: bool,
         trainer_log: list[dict[str, Any]] | None,
     ) -> None:
-        self.next_rate = 0.0  # the largest group's
+        self._next_rate = 0.0  # the largest group's
         self._trainer_log = trainer_log  # stands in for `note_values`
         self._file_name = name + SUFFIX
         self._path = Path(folder, self._file_name).absolute() if writes and folder is not None else None
         self._config, self._total_steps, self._log, self._writes = config, total_steps, log, writes
         self._next_write = 0.0
 
-    def follow(self, progress: Progress, policy: Policy) -> None:
-        """Begin anew, at the step where `progress` stands."""
+    def follow(self, step: int, history: list[Record], schedule: Schedule) -> None:
+        """Begin anew, after so many steps. The history and the schedule are only read."""
         self._let_go()
         self._written: tuple[int, int] | None = None  # the entries and steps in the file
-        self._progress, self.policy = progress, policy
+        self._steps = step
+        self._history = history
+        self._schedule = schedule
         self._rates: list[tuple[int, float]] = []
         self._near_misses: list[dict[str, Any]] = []
         self._values: list[dict[str, Any]] = []
         self._last_event_step = 0
 
-    def note_step(self) -> None:
+    def note_next_rate(self, rate: float) -> None:
+        self._next_rate = rate
+
+    def note_step(self, step: int) -> None:
         """Keep only the corners of the rate's curve, so that a hold or a ramp of any length takes two."""
+        self._steps = step
         if not self._writes:
             return
-        corners, step, rate = self._rates, self._progress.steps, self.next_rate
+        corners, rate = self._rates, self._next_rate
         if len(corners) >= 2:
             (first_step, first), (last_step, last) = corners[-2:]
             on_the_line = last + (last - first) / (last_step - first_step) * (step - last_step)
@@ -66,7 +72,7 @@ class RunFile:
 
     def note_measurement(self) -> None:
         """Keep the smallest gap between each decision and the next."""
-        record, gap, misses = self._progress.history[-1], self.policy.gap(), self._near_misses
+        record, gap, misses = self._history[-1], self._schedule.gap(), self._near_misses
         if record["event"]:
             self._last_event_step = record["step"]
         elif gap is not None and gap.degrees is not None:
@@ -83,7 +89,7 @@ class RunFile:
             if entry[str(name)] is None:
                 raise TypeError(f"AutoDrop: cannot log {name}={value!r}: it must be one number.")
         if self._writes:
-            self._values.append({**entry, "step": self._progress.steps})
+            self._values.append({**entry, "step": self._steps})
             # A run that only evaluates must not replace the record of the one that trained.
             if self._rates:
                 self.refresh()
@@ -94,11 +100,11 @@ class RunFile:
             return
         _keepers[self._path] = self
         has_news = self._written is None or self._written[0] != self._entries()
-        if self._progress.steps == self._last_step() or (has_news and time.monotonic() >= self._next_write):
+        if self._steps == self._last_step() or (has_news and time.monotonic() >= self._next_write):
             self.flush()
 
     def flush(self) -> None:
-        now = self._entries(), self._progress.steps
+        now = self._entries(), self._steps
         if self._path is None or _keepers.get(self._path) is not self or now == self._written:
             return
         start = time.monotonic()
@@ -117,17 +123,16 @@ class RunFile:
             self._write(checkpoint_dir / self._file_name)
 
     def load(self, checkpoint_dir: Path) -> None:
-        """Take up the record that `save` left, once `follow` has the progress of the same checkpoint."""
+        """Take up the record that `save` left, once `follow` has the history of the same checkpoint."""
         path = checkpoint_dir / self._file_name
-        self._last_event_step = next((r["step"] for r in reversed(self._progress.history) if r["event"]), 0)
+        self._last_event_step = next((r["step"] for r in reversed(self._history) if r["event"]), 0)
         if not self._writes or not path.exists():
             return
         try:
             saved = json.loads(path.read_bytes())
-            progress = self._progress
-            if (saved[VERSION_KEY], saved["steps"], saved["history"]) != (VERSION, progress.steps, progress.history):
+            if (saved[VERSION_KEY], saved["steps"], saved["history"]) != (VERSION, self._steps, self._history):
                 raise ValueError("it is of another run or release")
-            corners = {int(step): float(rate) for step, rate in saved["rates"] if step <= progress.steps}
+            corners = {int(step): float(rate) for step, rate in saved["rates"] if step <= self._steps}
             misses = [{**m, "step": int(m["step"]), "degrees": float(m["degrees"])} for m in saved["near_misses"]]
             values = [dict(entry) for entry in saved["log_history"]]
         except (OSError, ValueError, KeyError, TypeError) as error:
@@ -140,24 +145,24 @@ class RunFile:
             del _keepers[self._path]
 
     def _last_step(self) -> int | None:
-        return self.policy.requested_end or self._total_steps
+        return self._schedule.requested_end or self._total_steps
 
     def _logged(self) -> list[dict[str, Any]]:
         return self._values if self._trainer_log is None else self._trainer_log
 
     def _entries(self) -> int:
-        return len(self._progress.history) + len(self._logged())
+        return len(self._history) + len(self._logged())
 
     def _write(self, path: Path) -> None:
-        gap, advice = self.policy.gap(), self.policy.advice()
+        gap, advice = self._schedule.gap(), self._schedule.advice()
         content = {
             VERSION_KEY: VERSION,
             "config": asdict(self._config),
-            "plan": self.policy.plan(),
-            "steps": self._progress.steps,
+            "plan": self._schedule.plan(),
+            "steps": self._steps,
             "total_steps": self._last_step(),
-            "ramp_start": self.policy.ramp_start,
-            "history": self._progress.history,
+            "ramp_start": self._schedule.ramp_start,
+            "history": self._history,
             "rates": self._rates,
             "near_misses": self._near_misses,
             "gap": None if gap is None else asdict(gap),

@@ -4,10 +4,9 @@ import math
 from itertools import pairwise, takewhile
 from statistics import NormalDist, median
 
-from ..config import AutoDropConfig
-from ..schedule import Policy
+from ..checkpoint.schema import Record
+from ..schedule import Schedule
 from .log import Log
-from .progress import Progress
 
 CHANGES = 12
 # An angle that still rises has large changes too, but they add up. Those of a level one cancel.
@@ -33,13 +32,11 @@ def threshold_for(chance: float, median_change: float, measurements: int) -> flo
     return median_change * _NORMAL.inv_cdf((1 + chance_of_each) / 2) / _NORMAL.inv_cdf(0.75)
 
 
-def warn_if_out_of_reach(
-    log: Log, config: AutoDropConfig, policy: Policy, progress: Progress, total_steps: int | None
-) -> None:
-    settings, threshold = policy.settings, policy.state.threshold
-    if config.policy != "paper" or not threshold or policy.gap() is None or policy.held_rate <= settings.min_lr:
+def warn_if_out_of_reach(log: Log, schedule: Schedule, history: list[Record], total_steps: int | None) -> None:
+    settings, threshold = schedule.settings, schedule.rule.threshold
+    if not threshold or schedule.gap() is None or schedule.held_rate <= settings.min_lr:
         return
-    latest = reversed(progress.history[-CHANGES - 1 :])
+    latest = reversed(history[-CHANGES - 1 :])
     unbroken = takewhile(lambda record: record["angle"] is not None and not record["event"], latest)
     median_change = noise([record["angle"] or 0.0 for record in unbroken][::-1])
     in_the_run = OPEN_ENDED_MEASUREMENTS if total_steps is None else total_steps / settings.interval
@@ -48,9 +45,10 @@ def warn_if_out_of_reach(
         return
     needed = min(_rounded_up(threshold_for(LIKELY, median_change, patience)), 180)
     options = f"threshold={needed:g}" + f" and max_threshold={needed:g}" * (needed > settings.max_threshold)
+    step = history[-1]["step"]
     log.warning_once(
         "noisy angle",
-        f"step {progress.steps}: the angle has levelled off, but noise moves it by about {median_change:.2g}° between "
+        f"step {step}: the angle has levelled off, but noise moves it by about {median_change:.2g}° between "
         f"measurements, so a change under the threshold of {threshold:.3g}° is unlikely within the next {patience}. "
         f"The rate may drop late or never. Resume from a checkpoint with {options}, or use policy='auto'. "
         "A new run with that threshold may drop too early.",

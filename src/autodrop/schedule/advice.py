@@ -1,8 +1,9 @@
 """Suggests another rate for the next run, where this one's was plainly wrong."""
 
-from .base import Advice
+from ..checkpoint.schema import AdviceState
 from .climber import SHORTEST_RUN
 from .noise import factor_to_the_best_rate
+from .values import Advice
 
 PLAINLY_WRONG = 4
 # Of the user's rate. A task noisy enough to stop the climb down there has a high share at its best rate too.
@@ -13,22 +14,44 @@ LEAST_SPAN_PERCENT = 5
 LONGEST_SPAN_FOR_BOUNCING = 2000
 
 
-def advise(
-    rate: float, level: float, share: float | None, span_steps: int, total_steps: int | None, is_share_late: bool
-) -> Advice | None:
-    """The user gave `rate`, and the run held `level` times that, where the noise share was `share`."""
-    if total_steps is None or total_steps < SHORTEST_RUN or 100 * span_steps < LEAST_SPAN_PERCENT * total_steps:
-        share = None
-    factor = 1.0 if share is None else factor_to_the_best_rate(share)
-    may_bounce_at_any_rate = is_share_late or span_steps > LONGEST_SPAN_FOR_BOUNCING
-    best_level = level * (max(1.0, factor) if may_bounce_at_any_rate else factor)
-    best_level = max(best_level, min(level, LOWEST_ESTIMATE))
-    if 1 / PLAINLY_WRONG < best_level < PLAINLY_WRONG:
-        return None
-    suggested = float(f"{rate * best_level:.1g}")
-    evidence = "the climb settled" if share is None else f"the noise share was {share:.2f}"
-    return Advice(
-        suggested,
-        f"the learning rate of {rate:.3g} looks too {'low' if best_level > 1 else 'high'}: "
-        f"{evidence} at {rate * level:.3g}. Try {suggested:g}",
-    )
+class Adviser:
+    def __init__(self, total_steps: int | None, *, span_steps: int) -> None:
+        total_steps = total_steps or 0
+        self._trusts_the_share = total_steps >= SHORTEST_RUN and 100 * span_steps >= LEAST_SPAN_PERCENT * total_steps
+        self._span_steps = span_steps
+        self._share: float | None = None  # of noise, over the first whole spans at the rate that is held
+        self._is_late = False  # an interruption put it off, and the share rises over a run at any rate
+
+    def note_share(self, share: float) -> None:
+        if self._share is None:
+            self._share = share
+
+    def note_new_rate(self) -> None:
+        self._share = None
+
+    def note_interruption(self) -> None:
+        self._is_late |= self._share is None
+
+    def advice(self, rate: float, level: float) -> Advice | None:
+        """The user gave `rate`, and the run held `level` times that."""
+        share = self._share if self._trusts_the_share else None
+        factor = 1.0 if share is None else factor_to_the_best_rate(share)
+        may_bounce_at_any_rate = self._is_late or self._span_steps > LONGEST_SPAN_FOR_BOUNCING
+        best_level = level * (max(1.0, factor) if may_bounce_at_any_rate else factor)
+        best_level = max(best_level, min(level, LOWEST_ESTIMATE))
+        if 1 / PLAINLY_WRONG < best_level < PLAINLY_WRONG:
+            return None
+        suggested = float(f"{rate * best_level:.1g}")
+        evidence = "the climb settled" if share is None else f"the noise share was {share:.2f}"
+        return Advice(
+            suggested,
+            f"the learning rate of {rate:.3g} looks too {'low' if best_level > 1 else 'high'}: "
+            f"{evidence} at {rate * level:.3g}. Try {suggested:g}",
+        )
+
+    def state(self) -> AdviceState:
+        return {"held_share": self._share, "is_share_late": self._is_late}
+
+    def load(self, state: AdviceState) -> None:
+        self._share = state["held_share"]
+        self._is_late = state["is_share_late"]

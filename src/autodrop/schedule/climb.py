@@ -62,6 +62,8 @@ class NoiseShare:
 
 @dataclass
 class Climb:
+    """Where a `Climber` stands."""
+
     phase: str | None = None  # `None` in a run that does not climb
     level: float = 1.0
     # The rate glides to each rung, since a sudden rise could make the loss spike.
@@ -69,13 +71,6 @@ class Climb:
     left_at: int = 0
     reached_at: int = 0
     shares: list[float] = field(default_factory=list)  # the latest of the approach, on this rung
-
-    @property
-    def is_a_rung_below_the_user(self) -> bool:
-        return self.phase == APPROACH and self.level * RUNG == 1
-
-    def first_snapshot(self, warmup_steps: int) -> int:
-        return max(self.reached_at, warmup_steps)
 
     def level_at(self, step: int) -> float:
         """For the optimizer step that follows `step` steps."""
@@ -85,7 +80,10 @@ class Climb:
         return self.previous_level + (self.level - self.previous_level) * done
 
     def rise(self, level: float, step: int, glide_steps: int) -> None:
-        self.previous_level, self.level, self.left_at, self.reached_at = self.level, level, step, step + glide_steps
+        self.previous_level = self.level
+        self.level = level
+        self.left_at = step
+        self.reached_at = step + glide_steps
 
     def step_back(self) -> None:
         """To the best rate that the last share points to, but by no more than a rung."""

@@ -4,46 +4,45 @@ import math
 from statistics import pstdev
 
 from ..config import AutoDropConfig
-from .base import Decision, Gap, Measurement, Policy, RunShape, Sampling, Settings, State
+from .rule import Rule, Settings
+from .values import Gap, RunShape, Sampling
 
 SMOOTHED_ANGLES = 10
 
 
-class SmoothedPolicy(Policy):
+class SmoothedRule(Rule):
     sampling = Sampling(takes_means=True)
+    averages = False
 
-    def __init__(self, config: AutoDropConfig, run: RunShape) -> None:
-        super().__init__(Settings.fill(config, interval=64, factor=0.95, min_lr=0.0, threshold=0.1, delay=0), State)
+    def __init__(self, config: AutoDropConfig, shape: RunShape) -> None:
+        settings = Settings.fill(config, interval=64, factor=0.95, min_lr=0.0, threshold=0.1, delay=0)
+        super().__init__(settings, kept_angles=SMOOTHED_ANGLES + 1)
+
+    def saturation(self, interval: int) -> str | None:
+        if len(self._angles) <= SMOOTHED_ANGLES:
+            return None
+        now, rise = self._trend()
+        if rise >= self.threshold:
+            return None
+        return f"the smoothed angle saturated at {now:.2f}°: it changed by {rise:+.3g}°, below +{self.threshold:.3g}°"
+
+    def gap(self, interval: int) -> Gap:
+        if len(self._angles) <= SMOOTHED_ANGLES:
+            return Gap.too_few(len(self._angles), SMOOTHED_ANGLES + 1)
+        now, rise = self._trend()
+        text = f"the smoothed angle, {now:.2f}°, rose by {rise:.3g}°, and a drop needs less than {self.threshold:.3g}°"
+        return Gap(rise - self.threshold, text)
 
     def measurements_to_first_drop(self) -> int:
         return 2 + SMOOTHED_ANGLES + 1
 
-    def update(self, step: int, measurement: Measurement) -> Decision:
-        state = self.state
-        self._remember(measurement, keep=SMOOTHED_ANGLES + 1)
-        if len(state.angles) <= SMOOTHED_ANGLES:
-            return Decision()
-        now, rise = self._trend()
-        if rise >= state.threshold:
-            return Decision()
-        state.level *= self.settings.factor
+    def note_drop(self, *, by_factor: bool) -> None:
         self.restart()
-        reason = (
-            f"the smoothed angle saturated at {now:.2f}°: it changed by {rise:+.3g}°, below +{state.threshold:.3g}°"
-        )
-        return Decision("drop", reason, is_saturation=True)
-
-    def gap(self) -> Gap:
-        if len(self.state.angles) <= SMOOTHED_ANGLES:
-            return Gap.too_few(len(self.state.angles), SMOOTHED_ANGLES + 1)
-        (now, rise), threshold = self._trend(), self.state.threshold
-        text = f"the smoothed angle, {now:.2f}°, rose by {rise:.3g}°, and a drop needs less than {threshold:.3g}°"
-        return Gap(rise - threshold, text)
 
     def _trend(self) -> tuple[float, float]:
         """The smoothed angle, and its latest rise."""
-        now = _smooth(self.state.angles[1:])
-        return now, now - _smooth(self.state.angles[:-1])
+        now = _smooth(self._angles[1:])
+        return now, now - _smooth(self._angles[:-1])
 
 
 def _smooth(angles: list[float]) -> float:

@@ -10,6 +10,7 @@ from torch import Tensor
 from .base import Shard, Weights
 from .coordinates import ACCELERATOR_CHUNK, AllCoordinates, Vector
 from .memory import allocate_on_host, try_allocate
+from .ranks import Ranks
 
 
 @contextmanager
@@ -36,6 +37,14 @@ def swapped_in(weights: Weights, coordinates: AllCoordinates, vector: Vector) ->
         yield
     finally:
         weights.write(undo.close)
+
+
+def overwrite(weights: Weights, ranks: Ranks, coordinates: AllCoordinates, vectors: list[Vector]) -> None:
+    def change_masters() -> None:
+        with ranks.holding_errors():
+            coordinates.write(vectors[0])
+
+    weights.write(change_masters)
 
 
 def _overwrite(shard: Shard, values: Tensor) -> None:

@@ -1,5 +1,6 @@
 """Notes which parameters are written between one optimizer step and the next."""
 
+from ..checkpoint.schema import WritesState
 from .base import Stamps, Weights
 
 
@@ -8,16 +9,20 @@ class OutsideWrites:
 
     def __init__(self, weights: Weights) -> None:
         self._weights = weights
-        self.reset()
+        self.load({"written": []})
         self._stamps: Stamps | None = weights.stamps()
 
-    def reset(self, names: list[str] | None = None) -> None:
-        """After a load, whose own writes are expected. `names` were written before the save."""
-        self._stamps, self._saw_the_step = None, False
+    def state(self) -> WritesState:
+        return {"written": sorted(self.names())}
+
+    def load(self, state: WritesState) -> None:
+        """The writes of the load itself are expected."""
+        self._stamps = None
+        self._saw_the_step = False
         self._last_gap: set[int] = set()
         self._this_gap: set[int] = set()
         self._ids: set[int] = set()
-        self._names = set(names or ())
+        self._names = set(state["written"])
 
     def before_step(self) -> bool:
         """Returns whether any was written since the last step."""

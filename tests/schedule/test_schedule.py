@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from autodrop import AutoDropConfig
-from autodrop.schedule import Measurement, RunShape, make_policy
+from autodrop.schedule import Measurement, RunShape, Schedule
 from autodrop.schedule.noise import random_walk_degrees
 
 # A narrow band as well as the whole range, or nothing would ever saturate.
@@ -26,12 +26,12 @@ configs = st.builds(
 runs = st.builds(RunShape, total_steps=st.none() | st.integers(1, 600), momentum=st.sampled_from([0, 0.9]))
 
 
-def play(policy, values, step=0):
+def play(schedule, values, step=0):
     """Returns each step with its decision."""
     decisions = {}
     for value in values:
-        step += policy.interval
-        decisions[step] = policy.update(step, value if isinstance(value, Measurement) else Measurement(value))
+        step += schedule.interval
+        decisions[step] = schedule.update(step, value if isinstance(value, Measurement) else Measurement(value))
     return decisions
 
 
@@ -40,9 +40,9 @@ def timeline(decisions):
 
 
 def begun(config, run):
-    policy = make_policy(config, run)
-    policy.begin(may_warm_up=False)
-    return policy
+    schedule = Schedule(config, run)
+    schedule.begin(may_warm_up=False)
+    return schedule
 
 
 def auto(total_steps=None, momentum=0.0, **options):
@@ -50,30 +50,30 @@ def auto(total_steps=None, momentum=0.0, **options):
 
 
 def test_paper_defaults_drop_no_sooner_than_epoch_22():
-    policy = make_policy(AutoDropConfig(policy="paper"), RunShape(steps_per_epoch=10))
-    decisions = play(policy, [None] + [100.0] * 21)
+    schedule = Schedule(AutoDropConfig(policy="paper"), RunShape(steps_per_epoch=10))
+    decisions = play(schedule, [None] + [100.0] * 21)
     assert timeline(decisions) == {30: "saturated", 220: "drop"}
     assert [decision.weight for decision in decisions.values()] == [0, 0, *range(1, 21)]
-    assert (policy.scale(220), policy.state.threshold, policy.settings.min_lr) == pytest.approx((0.2, 0.05, 1e-4))
+    assert (schedule.scale(220), schedule.rule.threshold, schedule.settings.min_lr) == pytest.approx((0.2, 0.05, 1e-4))
 
 
 def test_paper_threshold_is_strict_and_capped():
-    policy = make_policy(AutoDropConfig(policy="paper", interval=1, threshold=0.5, delay=1), RunShape())
-    assert timeline(play(policy, [None, 100.0, 100.5, 100.75, 101.75, 102.5])) == {4: "drop", 6: "drop"}
-    assert policy.state.threshold == 1
+    schedule = Schedule(AutoDropConfig(policy="paper", interval=1, threshold=0.5, delay=1), RunShape())
+    assert timeline(play(schedule, [None, 100.0, 100.5, 100.75, 101.75, 102.5])) == {4: "drop", 6: "drop"}
+    assert schedule.rule.threshold == 1
 
 
 def test_paper_needs_an_epoch_or_an_interval():
     with pytest.raises(ValueError, match=r"interval.*steps_per_epoch"):
-        make_policy(AutoDropConfig(policy="paper"), RunShape(total_steps=100))
+        Schedule(AutoDropConfig(policy="paper"), RunShape(total_steps=100))
 
 
 def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
-    policy = auto(1000)
-    decisions = play(policy, [None] + [100.0] * 99)
+    schedule = auto(1000)
+    decisions = play(schedule, [None] + [100.0] * 99)
     assert timeline(decisions) == {250: "saturated", 290: "drop"}
     assert [decisions[step].weight for step in range(250, 310, 10)] == [0, 1, 2, 3, 4, 0]
-    assert [policy.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx([710 / 711, 355 / 711, 0, 0])
+    assert [schedule.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx([710 / 711, 355 / 711, 0, 0])
 
 
 @pytest.mark.parametrize("values", [[81.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])
@@ -102,37 +102,37 @@ def test_auto_allows_for_momentum_over_short_spans_only(total, first_event):
 
 
 def test_open_ended_auto_drops_at_each_saturation_and_lengthens_its_interval():
-    policy = auto(factor=0.25)
-    assert timeline(play(policy, [100.0] * 38)) == {300: "saturated", 380: "drop", 1580: "saturated", 1900: "drop"}
-    assert (policy.scale(1900), policy.interval) == (0.0625, 320)
+    schedule = auto(factor=0.25)
+    assert timeline(play(schedule, [100.0] * 38)) == {300: "saturated", 380: "drop", 1580: "saturated", 1900: "drop"}
+    assert (schedule.scale(1900), schedule.interval) == (0.0625, 320)
 
 
 @given(st.integers(2, 10**7), st.lists(angle, min_size=150, max_size=150))
 def test_auto_always_ramps_once_by_eighty_percent(total, values):
-    policy = auto(total)
-    drops = [step for step, event in timeline(play(policy, values)).items() if event == "drop"]
+    schedule = auto(total)
+    drops = [step for step, event in timeline(play(schedule, values)).items() if event == "drop"]
     assert len(drops) == 1
     assert drops[0] <= 0.8 * total + 1e-6
-    assert policy.scale(total) == 0 < policy.scale(total - 1)
+    assert schedule.scale(total) == 0 < schedule.scale(total - 1)
 
 
 @given(configs, runs, measurements)
 def test_rate_never_passes_the_users_and_every_drop_closes_its_average(config, run, values):
-    policy, step, weights = begun(config, run), 0, []
+    schedule, step, weights = begun(config, run), 0, []
     for value in values:
-        step += policy.interval
-        is_checked = policy.averages_at(step)
-        scales = [policy.scale(step)]
-        decision = policy.update(step, value)
-        scales.append(policy.scale(step))
+        step += schedule.interval
+        is_checked = schedule.averages_at(step)
+        scales = [schedule.scale(step)]
+        decision = schedule.update(step, value)
+        scales.append(schedule.scale(step))
         assert 0 <= scales[1] <= 1
         assert scales[1] <= scales[0] or decision.event in ("climb", "settled")
         weights = [1] if decision.weight == 1 else weights + [decision.weight] * bool(decision.weight)
         assert value.finite or (decision.event, decision.weight) == (None, 0)
-        assert policy.state.threshold <= policy.settings.max_threshold
+        assert schedule.rule.threshold <= schedule.settings.max_threshold
         if decision.event == "drop":
             # A sample cannot vouch for the other weights, so they must have been checked.
-            assert is_checked or not policy.sampling.span
+            assert is_checked or not schedule.rule.sampling.span
             assert weights == list(range(1, decision.weight + 1))
             assert decision.weight == 0 if config.policy == "smoothed" else 1 <= decision.weight <= config.delay
             assert scales[-1] < scales[-2]
@@ -143,5 +143,5 @@ def test_rate_never_passes_the_users_and_every_drop_closes_its_average(config, r
 def test_state_through_json_gives_the_same_decisions(config, run, values, cut):
     first, second = begun(config, run), begun(config, run)
     step = max(play(first, values[:cut]))
-    second.load_state_dict(json.loads(json.dumps(first.state_dict(), allow_nan=False)), first.plan(), 1.0)
+    second.load(json.loads(json.dumps(first.state(step), allow_nan=False)), config.policy, is_past_its_ramp=False)
     assert play(second, values[cut:], step) == play(first, values[cut:], step)

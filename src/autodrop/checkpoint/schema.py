@@ -1,0 +1,149 @@
+"""What a checkpoint holds beside its tensors. These keys are the format: the classes' own fields may be renamed."""
+
+from collections.abc import Mapping
+from functools import cache
+from types import UnionType
+from typing import Any, TypedDict, Union, get_args, get_origin, get_type_hints, is_typeddict
+
+FORMAT_VERSION = 4
+
+
+class Record(TypedDict):
+    """One measurement."""
+
+    step: int
+    angle: float | None  # in degrees
+    lr: float  # of the group with the largest rate, for the next step
+    event: str | None  # "climb", "settled", "saturated", "deadline", "finish" or "drop"
+    reason: str | None
+
+
+class HistoryState(TypedDict):
+    history: list[Record]
+    drops: int
+
+
+class CountState(TypedDict):
+    steps: int
+    uncounted_steps: int  # that the optimizer had taken, and the controller had not seen yet
+
+
+class RateState(TypedDict):
+    """Each list has a value for each parameter group."""
+
+    peaks: list[float]  # the user's rates after the warm-up
+    scheduled: list[float]  # what the user's scheduler last asked for
+    reached: list[float]  # the most that it has asked for
+    warmup_steps: int
+    scheduler_warms_up: bool
+    base_rates: list[float] | None  # the scheduler's, to tell a resume with another learning rate
+
+
+class ClimbState(TypedDict):
+    """A level is a rate over the user's."""
+
+    phase: str | None  # "approach", "explore" or "settled"; `None` in a run that does not climb
+    level: float
+    previous_level: float  # from which the rate glides, between these two steps
+    left_at: int
+    reached_at: int
+    shares: list[float]  # the latest noise shares on this rung
+
+
+class RuleState(TypedDict):
+    threshold: float
+    angles: list[float]  # the latest unbroken series
+    measured: int  # intervals since measuring last started
+
+
+class AdviceState(TypedDict):
+    held_share: float | None  # the noise share over the first whole spans at the rate that is held
+    is_share_late: bool
+
+
+class PolicyState(RuleState, AdviceState):
+    level: float  # the product of all drops
+    window: str | None  # why an averaging window is open
+    averaged: int  # snapshots in it
+    ramp_start: int | None  # the drop that began the planned ramp
+    climb: ClimbState
+
+
+class RequestState(TypedDict):
+    """For a ramp over the steps after `start`, of which `end` is the last."""
+
+    start: int
+    end: int
+    reason: str
+
+
+class EndingState(RequestState):
+    scale: float  # of the user's rate, when the run was first asked to end
+    share: float  # of that, which is left at `start`
+    interval: int
+    average_until: int | None  # the last step of its window, while that is open
+    averaged: int
+    dropped_at: int | None  # the step at which the average was loaded, or passed over
+
+
+class ScheduleState(TypedDict):
+    plan: dict[str, float | None]  # the settings, with the policy's defaults, that the state's meaning depends on
+    policy: PolicyState
+    scale: float  # of the user's rate at the next step, apart from a requested ramp
+    ending: EndingState | None
+    due: int  # the step of the next snapshot
+
+
+class JumpTestState(TypedDict):
+    recent_move: float
+    follows_a_rewrite: bool
+
+
+class MeterState(TypedDict):
+    last_square: float  # of the last move, where that is not computed anew
+    steps_in_mean: int  # of policy "smoothed"
+    jump_test: JumpTestState
+
+
+class AveragesState(TypedDict):
+    running_steps: list[int]  # the running average covers the steps after the first of these, up to the second
+    has_batch_statistics: bool
+
+
+class WritesState(TypedDict):
+    written: list[str]  # parameters that were written outside the optimizer since the last measurement
+
+
+class RunState(HistoryState, CountState, ScheduleState, MeterState, AveragesState, WritesState):
+    format_version: int
+    config: dict[str, Any]  # the fields of `AutoDropConfig`, whose names are public
+    rate: RateState
+    request: RequestState | None  # to end the run, which the ranks have yet to agree on
+    parameters: dict[str, list[int]]  # the shape of each that is followed
+    other_parameters: list[str]
+    vectors: dict[str, int]  # how many the tensors hold of each kind: "trajectory", "average" and "running"
+    trainer_step: int | None
+
+
+def check(value: Any, kind: Any = RunState, path: str = "") -> None:
+    """Raise `ValueError`, with the place, unless `value` is of this `kind`. Further keys are allowed."""
+    origin, inner = get_origin(kind), get_args(kind)
+    if origin in (Union, UnionType):
+        if value is not None:
+            check(value, inner[0], path)
+    elif is_typeddict(kind):
+        check(value, Mapping, path)
+        for key, item_kind in _keys(kind).items():
+            place = f"{path}.{key}".removeprefix(".")
+            if key not in value:
+                raise ValueError(f"{place} is missing")
+            check(value[key], item_kind, place)
+    elif origin in (list, dict):
+        check(value, origin, path)
+        for index, item in value.items() if origin is dict else enumerate(value):
+            check(item, inner[-1], f"{path}[{index!r}]")
+    elif kind is not Any and not isinstance(value, int | float if kind is float else kind):
+        raise ValueError(f"{path} is {value!r:.40}, and not of the type {kind.__name__}")
+
+
+_keys = cache(get_type_hints)

@@ -1,0 +1,240 @@
+"""The order of one step. Each part of a run owns its state, and only this module leads from one to the next."""
+
+from torch import nn
+
+from .averaging.averages import Averages
+from .config import AutoDropConfig
+from .ending.requests import EndRequests
+from .measuring.meter import Meter
+from .rate.learning_rate import LearningRate
+from .rate.step_counter import StepCounter
+from .reporting import messages
+from .reporting.reporter import Reporter
+from .schedule import Decision, Measurement, RunShape, Schedule, UserRate
+from .weights import Ranks, Weights
+from .weights.followed import FollowedWeights, Layout
+from .weights.swap import overwrite
+from .weights.writes import OutsideWrites
+
+
+class Run:
+    def __init__(
+        self,
+        config: AutoDropConfig,
+        shape: RunShape,
+        cap: int | None,
+        *,
+        model: nn.Module,
+        weights: Weights,
+        ranks: Ranks,
+        counter: StepCounter,
+        rate: LearningRate,
+        requests: EndRequests,
+        reporter: Reporter,
+    ) -> None:
+        """`cap` is the most steps that the run will take, also where it is planned as open-ended."""
+        self.config = config
+        self.shape = shape
+        self.cap = cap
+        self.model = model
+        self.weights = weights
+        self.ranks = ranks
+        self.counter = counter
+        self.rate = rate
+        self.requests = requests
+        self.reporter = reporter
+        self.log = reporter.log
+        self.start_over(0)
+        self.followed = FollowedWeights(weights, ranks.count, offload=config.offload)
+        self.writes = OutsideWrites(weights)
+        self.meter = Meter(self.followed.layout, ranks, self.schedule.rule.sampling)
+        self.averages = Averages(model, self.followed.layout, ranks)
+
+    @property
+    def steps(self) -> int:
+        return self.counter.steps
+
+    @property
+    def last_step(self) -> int | None:
+        return self.schedule.requested_end or self.cap
+
+    @property
+    def is_finished(self) -> bool:
+        return self.last_step is not None and self.steps >= self.last_step
+
+    def begin_optimizer_step(self) -> None:
+        self.rate.begin_step()
+        rate = self.rate.largest()  # a kept schedule may have moved since the last step
+        self.reporter.run_file.note_next_rate(rate)
+        messages.warn_of_unseen_steps(self.log, self.counter.waiting, rate)
+
+    def step(self) -> None:
+        if not self._count_the_step():
+            return
+        self._agree_on_an_ending()
+        self.set_rate()
+        if (measurement := self._observe()) is not None:
+            rate_before = self.rate.largest()
+            decision = self._apply(self.schedule.update(self.steps, measurement))
+            rates = rate_before, self.rate.largest()
+            self.reporter.note_decision(self.steps, measurement.angle, decision, self.schedule, rates)
+        self._update_the_running_average()
+        self.reporter.end_step(self.steps, self.last_step, self.schedule)
+
+    def _count_the_step(self) -> bool:
+        """Returns whether the optimizer took one."""
+        if not self.counter.take():
+            messages.warn_if_idle(self.log, self.counter.idle_calls)
+            return False
+        if self.counter.was_captured:
+            self.rate.refuse_if_frozen_in_a_graph()
+        self.reporter.run_file.note_step(self.steps)
+        self.writes.count_step()
+        if self.rate.note_step(self.steps):  # the warm-up goes on
+            self.restart_measuring(weights_are_final=False)
+        return True
+
+    def _agree_on_an_ending(self) -> None:
+        if not self.is_finished:
+            is_ending = self.schedule.requested_end is not None
+            for request in self.requests.agree(self.steps, self.last_step, is_ending=is_ending):
+                if (decision := self.schedule.end(request, self.steps)) is not None:
+                    self.restart_measuring(weights_are_final=True)
+                    self.reporter.note_ending(self.steps, decision, self.schedule, self.rate.largest())
+        if self.is_finished:
+            self.requests.close()
+
+    def _observe(self) -> Measurement | None:
+        """Take a snapshot if one is due. `None` if there is nothing to decide."""
+        if self.schedule.rule.sampling.takes_means:
+            self.follow_shapes()
+            self.meter.take_in_step()
+        if self.steps < self.schedule.due:
+            return None
+        was_started = self.meter.is_started
+        restarts = self._follow_weights()
+        if not self.meter.is_started:
+            self.meter.start()
+            self._drop_unjudged_writes()
+        # Weights that change at every snapshot must not put the deadline off for ever.
+        measures = was_started and (not restarts or self.schedule.must_decide_at(self.steps))
+        measurement = self._measure() if measures else None
+        self.schedule.note_snapshot(self.steps)
+        layout = self.followed.layout
+        has_overflowed = layout.everything.has_overflowed or self.meter.coordinates_in(layout).has_overflowed
+        messages.tell_of_the_weights(self.log, self.weights, self.steps, has_overflowed=has_overflowed)
+        return measurement
+
+    def _measure(self) -> Measurement | None:
+        """`None` if there is nothing to decide, because others have changed the weights."""
+        measurement, change = self.meter.measure(
+            self.writes.names(),
+            check_all=self.schedule.averages_at(self.steps),
+            with_scatter=self.schedule.needs_scatter,
+            is_averaging=bool(self.averages.window),
+        )
+        self.writes.clear()
+        if not measurement.finite:
+            messages.warn_of_weights_that_are_not_finite(self.log, self.steps)
+        if change is None:
+            return measurement
+        messages.warn_of_an_outside_change(self.log, change, self.steps)
+        self.schedule.restart()
+        self.averages.forget()
+        self.meter.start()
+        return Measurement(None, measurement.finite) if self.schedule.must_decide_at(self.steps) else None
+
+    def _apply(self, decision: Decision) -> Decision:
+        """Returns what was done."""
+        if self.config.observe:
+            return decision.as_observed()
+        if decision.weight:
+            self.averages.add_to_window(decision.weight)
+        loads_the_average = decision.event == "drop" and decision.weight
+        if loads_the_average:
+            overwrite(self.weights, self.ranks, self.averages.window.coordinates, self.averages.window.vectors)
+        if not decision.averaged:
+            self.averages.discard_window()
+        if loads_the_average:
+            self.meter.note_jump_to_average()
+        if decision.restarts:
+            self.restart_measuring(weights_are_final=True)
+        elif decision.event == "drop":
+            self.set_rate()
+        return decision
+
+    def _update_the_running_average(self) -> None:
+        if self.config.keep_average and self.averages.is_update_due(self.steps):
+            self.follow_shapes()
+            if not (self.averages.running or self.meter.is_started):
+                self.writes.clear()  # they came before the average, and no measurement waits for them
+            self.averages.update_running(self.steps)
+
+    def set_rate(self) -> None:
+        self.schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
+        self.rate.set(self.steps, self.schedule.scale(self.steps), self.schedule.floor(self.steps))
+        self.reporter.run_file.note_next_rate(self.rate.largest())
+
+    # What breaks the series of snapshots
+
+    def start_over(self, step: int) -> None:
+        """With no history, after so many steps."""
+        self.counter.load({"steps": step, "uncounted_steps": 0})
+        self.follow_schedule(Schedule(self.config, self.shape))
+        self.reporter.load({"history": [], "drops": 0}, step, self.schedule)
+
+    def follow_schedule(self, schedule: Schedule) -> None:
+        self.schedule = schedule
+        schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
+
+    def restart_measuring(self, *, weights_are_final: bool) -> None:
+        """Forget the snapshots and keep the drops."""
+        self.schedule.restart()
+        self.meter.forget()
+        self.averages.discard_window()
+        self._follow_weights()
+        self._drop_unjudged_writes()
+        if weights_are_final and not self.steps:
+            self.schedule.begin(may_warm_up=self.rate.may_warm_up())
+        self.set_rate()
+        self.schedule.plan_first_snapshot(self.steps, earliest=self.steps + (not weights_are_final))
+        if self.schedule.due == self.steps:
+            self.meter.start()
+            self.schedule.note_snapshot(self.steps)
+
+    def follow_shapes(self) -> None:
+        if self.followed.has_new_shapes():
+            self._follow_weights()
+
+    def follow_layout(self, layout: Layout) -> None:
+        self.followed.adopt(layout)
+        self.meter.follow(layout)
+        self.averages.follow(layout)
+
+    def _follow_weights(self) -> bool:
+        """Take up parameters that are new, frozen or reshaped. Returns whether that ended a series of snapshots."""
+        before, was_started = self.followed.layout, self.meter.is_started
+        self.followed.refresh()
+        if self.followed.layout is not before:
+            self.follow_layout(self.followed.layout)
+        if self.meter.is_started or not was_started:
+            return False
+        messages.tell_of_other_parameters(self.log, self.steps)
+        self.schedule.restart()
+        return True
+
+    def _drop_unjudged_writes(self) -> None:
+        """No measurement will tell whether they were harmless, so the running average cannot reach across them."""
+        if self.averages.running and any(self.ranks.gather(bool(self.writes.names()))):
+            self.averages.forget_running()
+        self.writes.clear()
+
+    def close(self) -> None:
+        """Let go of the optimizer, and free all tensors."""
+        self.counter.close()
+        self.rate.detach(self.schedule.level)
+        self.reporter.run_file.close()
+        self.requests.close()
+        self.schedule.restart()
+        self.averages.forget()
+        self.meter.forget()

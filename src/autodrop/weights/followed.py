@@ -1,0 +1,61 @@
+"""The weights that a run follows: those that train, until some are added, frozen or reshaped."""
+
+from collections.abc import Collection
+from functools import cached_property
+
+import torch
+
+from .base import Region, Shard, Weights
+from .coordinates import AllCoordinates, SampledCoordinates
+
+
+class Layout:
+    """A fixed set of shards, and the coordinates in which vectors of them are kept."""
+
+    def __init__(self, shards: list[Shard], world_size: int, *, offload: bool) -> None:
+        self.shards = sorted(shards, key=lambda shard: shard.name)
+        self.regions: dict[str, Region] = {shard.name: shard.region for shard in self.shards}
+        self.is_replicated = all(shard.replicas == world_size for shard in shards)
+        self.everything = AllCoordinates(self.shards, offload=offload)
+        self.device = self.everything.blocks[0].home if self.everything.blocks else torch.device("cpu")
+        self._offload = offload
+
+    @cached_property
+    def sample(self) -> SampledCoordinates:
+        return SampledCoordinates(self.shards, offload=self._offload)
+
+
+class FollowedWeights:
+    def __init__(self, weights: Weights, world_size: int, *, offload: bool) -> None:
+        self._weights = weights
+        self._world_size = world_size
+        self._offload = offload
+        self._version = weights.version()
+        self.layout = self._layout_of(weights.shards())
+
+    def has_new_shapes(self) -> bool:
+        if self._weights.version() == self._version:
+            return False
+        regions = self.layout.regions
+        return any(regions.get(shard.name, shard.region) != shard.region for shard in self._weights.shards())
+
+    def refresh(self) -> None:
+        """Make a new layout if the weights that train may have changed."""
+        version = self._weights.version()
+        if version != self._version:
+            self._version = version
+            if shards := self._weights.shards():  # or they are frozen only for now, as a GAN's halves are in turn
+                self.layout = self._layout_of(shards)
+
+    def layout_for(self, names: Collection[str]) -> Layout:
+        """Of a checkpoint's parameters, which may be frozen now."""
+        is_present = self.layout.regions.keys() == set(names) and self._version == self._weights.version()
+        return self.layout if is_present else self._layout_of(self._weights.shards(names))
+
+    def adopt(self, layout: Layout) -> None:
+        if layout is not self.layout:
+            self.layout = layout
+            self._version = object()
+
+    def _layout_of(self, shards: list[Shard]) -> Layout:
+        return Layout(shards, self._world_size, offload=self._offload)
