@@ -26,6 +26,16 @@ class Regressor(nn.Module):
         return {"loss": nn.functional.mse_loss(prediction.float(), labels), "logits": prediction}
 
 
+class Normalised(Regressor):
+    def __init__(self):
+        super().__init__()
+        self.dropout = nn.BatchNorm1d(7)
+
+
+def everything(model):
+    return {name: value.tolist() for name, value in model.state_dict().items()}
+
+
 def batch(step, size=4):
     generator = torch.Generator().manual_seed(step)
     x = torch.randn(size, 5, generator=generator)

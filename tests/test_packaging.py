@@ -21,7 +21,7 @@ LAYERS = [
     {"reporting"},
     {"averaging", "checkpoint", "measuring", "rate"},
     {"schedule", "weights"},
-    {"config", "class_names", "patches", "rule_version"},
+    {"config", "class_names", "interrupts", "patches", "rule_version"},
 ]
 
 

@@ -107,6 +107,7 @@ class AutoDropController:
             shape,
             cap,
             model=model,
+            optimizer=info,
             weights=weights,
             ranks=ranks,
             counter=counter,
@@ -234,8 +235,7 @@ class AutoDropController:
         host = self._host
         self._registration.open()
         try:
-            run.rate.attach()
-            run.counter.attach(_weakly(self._before_optimizer_step), _weakly(run.writes.after_step))
+            run.attach(_weakly(self._before_optimizer_step), _weakly(run.end_optimizer_step))
             host.connect(self.save_state, self.load_state, self._release)
             host.show_average(self._average, self._resumer.load_running_average)
             if host.resumes_from is None:

@@ -11,7 +11,8 @@ class Patch:
     """An attribute of the instance, so that the class, and a subclass's own overrides, stay as they are."""
 
     def __init__(self, owner: Any, name: str, stand_in: StandIn) -> None:
-        self._owner, self._name = owner, name
+        self._owner = owner
+        self._name = name
         self._stand_in: StandIn | None = stand_in
         self._replaced = vars(owner).get(name)
         self.__wrapped__ = getattr(owner, name)
@@ -24,7 +25,8 @@ class Patch:
 
     def remove(self) -> None:
         """Under a later stand-in, it stays in place and only passes calls on."""
-        self._stand_in, attributes = None, vars(self._owner)
+        self._stand_in = None
+        attributes = vars(self._owner)
         while isinstance(top := attributes.get(self._name), Patch) and top._stand_in is None:
             del attributes[self._name]
             if top._replaced is not None:
@@ -32,3 +34,17 @@ class Patch:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_stand_in": None}  # a copy of the owner is no part of the run
+
+
+class Patches:
+    """All that one part has patched, which is undone together."""
+
+    def __init__(self) -> None:
+        self._patches: list[Patch] = []
+
+    def add(self, owner: Any, name: str, stand_in: StandIn) -> None:
+        self._patches.append(Patch(owner, name, stand_in))
+
+    def remove(self) -> None:
+        while self._patches:
+            self._patches.pop().remove()

@@ -1,18 +1,24 @@
 """The order of one step. Each part of a run owns its state, and only this module leads from one to the next."""
 
+from collections.abc import Callable
+
 from torch import nn
 
 from .averaging.averages import Averages
 from .config import AutoDropConfig
 from .ending.requests import EndRequests
+from .interrupts import signals_deferred
 from .measuring.meter import Meter
 from .rate.learning_rate import LearningRate
+from .rate.optimizer import OptimizerInfo
 from .rate.step_counter import StepCounter
 from .reporting import messages
 from .reporting.reporter import Reporter
 from .schedule import Decision, Measurement, RunShape, Schedule, UserRate
 from .weights import Ranks, Weights
+from .weights.constraints import ConstraintWatch
 from .weights.followed import FollowedWeights, Layout
+from .weights.modes import OptimizerMode, layers_in_training_mode
 from .weights.swap import overwrite
 from .weights.writes import OutsideWrites
 
@@ -25,6 +31,7 @@ class Run:
         cap: int | None,
         *,
         model: nn.Module,
+        optimizer: OptimizerInfo,
         weights: Weights,
         ranks: Ranks,
         counter: StepCounter,
@@ -47,6 +54,8 @@ class Run:
         self.start_over(0)
         self.followed = FollowedWeights(weights, ranks.count, offload=config.offload)
         self.writes = OutsideWrites(weights)
+        self.constraints = ConstraintWatch(self.followed.layout)
+        self.optimizer_mode = OptimizerMode(optimizer.layers, self.writes.overlooking)
         self.meter = Meter(self.followed.layout, ranks, self.schedule.rule.sampling)
         self.averages = Averages(model, self.followed.layout, ranks)
 
@@ -62,11 +71,22 @@ class Run:
     def is_finished(self) -> bool:
         return self.last_step is not None and self.steps >= self.last_step
 
+    def attach(self, before_optimizer_step: Callable[[], None], after_optimizer_step: Callable[[], None]) -> None:
+        self.rate.attach()
+        self.counter.attach(before_optimizer_step, after_optimizer_step)
+        self.optimizer_mode.attach()
+
     def begin_optimizer_step(self) -> None:
+        self.constraints.before_step()
         self.rate.begin_step()
         rate = self.rate.largest()  # a kept schedule may have moved since the last step
         self.reporter.run_file.note_next_rate(rate)
         messages.warn_of_unseen_steps(self.log, self.counter.waiting, rate)
+
+    def end_optimizer_step(self) -> None:
+        self.writes.after_step()
+        if self.config.keep_average:  # a constraint mends the average of a drop itself, at the next step
+            self.constraints.after_step()
 
     def step(self) -> None:
         if not self._count_the_step():
@@ -152,7 +172,8 @@ class Run:
             self.averages.add_to_window(decision.weight)
         loads_the_average = decision.event == "drop" and decision.weight
         if loads_the_average:
-            overwrite(self.weights, self.ranks, self.averages.window.coordinates, self.averages.window.vectors)
+            with signals_deferred(), layers_in_training_mode(self.model):
+                overwrite(self.weights, self.ranks, self.averages.window.to_write())
         if not decision.averaged:
             self.averages.discard_window()
         if loads_the_average:
@@ -168,7 +189,8 @@ class Run:
             self.follow_shapes()
             if not (self.averages.running or self.meter.is_started):
                 self.writes.clear()  # they came before the average, and no measurement waits for them
-            self.averages.update_running(self.steps)
+            with signals_deferred():
+                self.averages.update_running(self.steps)
 
     def set_rate(self) -> None:
         self.schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
@@ -208,6 +230,7 @@ class Run:
 
     def follow_layout(self, layout: Layout) -> None:
         self.followed.adopt(layout)
+        self.constraints.follow(layout)
         self.meter.follow(layout)
         self.averages.follow(layout)
 
@@ -232,6 +255,7 @@ class Run:
     def close(self) -> None:
         """Let go of the optimizer, and free all tensors."""
         self.counter.close()
+        self.optimizer_mode.detach()
         self.rate.detach(self.schedule.level)
         self.reporter.run_file.close()
         self.requests.close()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import QUICK_PAPER, Loop, Puppet, Regressor, batch, events, flat
+from helpers import QUICK_PAPER, Loop, Normalised, Puppet, Regressor, batch, events, flat
 from optimi import AdamW as KahanAdamW
 from torch import nn
 
@@ -129,12 +129,6 @@ def resumed(loop, folder, **options):
     other.optimizer.load_state_dict(torch.load(folder / "optimizer.pt"))
     other.step = loop.step
     return other
-
-
-class Normalised(Regressor):
-    def __init__(self):
-        super().__init__()
-        self.dropout = nn.BatchNorm1d(7)
 
 
 @pytest.mark.parametrize("step", [0, 7, 151])

@@ -6,9 +6,12 @@ import numpy as np
 import pytest
 import reference
 
+from autodrop import AutoDropController
+from autodrop.weights import native, zero
+
 from . import ending_jobs
 from .ending_jobs import BEST_AT, END, SAVE_AT
-from .jobs import MESHES, Job, logits_of
+from .jobs import MESHES, Job, build_model, logits_of, prepare_loop, set_up, tokens
 from .launcher import launch
 from .test_back_ends import BACK_ENDS, VARIANTS, check_really_sharded, vector
 
@@ -81,3 +84,23 @@ def test_all_ranks_follow_a_request_that_one_gets(tmp_path, how, end):
     assert first == second
     assert len(first[0]) == end
     assert first[0][-1] < 0.3 * first[0][0]
+
+
+def order_of_a_write(job):
+    """Each wait for the device, as whether the model still had its own weights by then."""
+    set_up(job)
+    accelerator, model, optimizer = prepare_loop(job, build_model(job, None))
+    controller = AutoDropController(model, optimizer, accelerator=accelerator, **ending_jobs.OPTIONS)
+    for step in range(12):
+        accelerator.backward(model(input_ids=tokens(step))["loss"])
+        optimizer.step(), controller.step(), optimizer.zero_grad()
+    master = controller._run.followed.layout.everything.blocks[0].shards[-1].read
+    own, waits = master().clone(), []
+    native.wait_for_the_device = zero.wait_for_the_device = lambda: waits.append(master().equal(own))
+    with controller.averaged():
+        return list(waits)
+
+
+@pytest.mark.parametrize(("backend", "waits"), [("zero3", [True, False]), ("fsdp2", [True]), ("ddp", [])])
+def test_a_write_waits_for_copies_that_other_streams_make_of_the_hosts_shards(backend, waits):
+    assert launch(2, order_of_a_write, Job(backend)) == [waits] * 2

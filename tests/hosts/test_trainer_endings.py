@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import QUICK_PAPER, Loop, Regressor, batch, events, flat, logged, make_trainer
+from helpers import QUICK_PAPER, Loop, Normalised, Regressor, batch, events, everything, flat, logged, make_trainer
 from safetensors.torch import load_file
 from transformers import EarlyStoppingCallback, TrainerCallback
 
@@ -12,16 +12,6 @@ from autodrop import AutoDrop, summarize
 
 EVERY_TEN = {"eval_strategy": "steps", "eval_steps": 10, "save_strategy": "steps", "save_steps": 10}
 BEST = {"load_best_model_at_end": True, "metric_for_best_model": "score", "greater_is_better": True}
-
-
-class Normalised(Regressor):
-    def __init__(self):
-        super().__init__()
-        self.dropout = torch.nn.BatchNorm1d(7)
-
-
-def everything(model):
-    return {name: value.tolist() for name, value in model.state_dict().items()}
 
 
 def saved(folder):

@@ -45,6 +45,7 @@ class Averages:
                 self.discard_window()
                 self.window.start(self.running.lend_device_memory())
             else:
+                self.window.settle()
                 self.window.add(2 / (weight + 1))
 
     def discard_window(self) -> None:
@@ -59,7 +60,9 @@ class Averages:
         with self._ranks.holding_errors():
             if self.running:
                 share = (1 - (self._last_update / step) ** POWER) / (1 - (self._after_step / step) ** POWER)
-                self.running.add(share, may_use_device=not self.window)
+                if not self.window:
+                    self.running.settle()
+                self.running.add_if_finite(share)
             else:
                 self._after_step = step - 1
                 self.running.start([], may_use_device=not self.window)

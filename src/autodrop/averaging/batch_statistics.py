@@ -1,13 +1,14 @@
 """BatchNorm statistics that suit the running average, without any data."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..weights import Ranks
+from ..weights.swap import Replacement
 
 _COUNT_MODULUS = 2**20  # keeps a count of batches exact in fp32
 
@@ -16,7 +17,8 @@ class BatchStatistics:
     """Averages the statistics of the batches themselves: a layer's running ones lag behind its weights."""
 
     def __init__(self, model: nn.Module, ranks: Ranks) -> None:
-        self._model, self._ranks = model, ranks
+        self._model = model
+        self._ranks = ranks
         self.forget()
 
     def forget(self) -> None:
@@ -34,29 +36,25 @@ class BatchStatistics:
         reading = self._ranks.broadcast(self._read())
         if self._mean is None or self._last_reading is None:
             self._mean = reading[: -len(self._layers)].clone()
-        else:
-            recent = self._of_recent_batches(self._last_reading.to(reading.device), reading)
-            self._mean = self._mean.to(reading.device).lerp(recent, share)
-        self._last_reading = reading
+            self._last_reading = reading
+            return
+        mean, before = self._mean.to(reading.device), self._last_reading.to(reading.device)
+        is_finite = reading.isfinite().all()  # a step that is not may yet be undone
+        updated = mean.lerp(self._of_recent_batches(before, reading), share)
+        self._mean = torch.where(is_finite, torch.where(updated.isfinite(), updated, reading[: len(mean)]), mean)
+        self._last_reading = torch.where(is_finite, reading, before)
 
-    def write(self) -> None:
+    def replacements(self) -> Iterator[Replacement]:
+        """For every buffer of the layers, so that a swap also undoes what batches in training mode do to them."""
         if self._mean is None:
             return
-        buffers = self._buffers()
-        for buffer, mean in zip(buffers, self._mean.split([buffer.numel() for buffer in buffers]), strict=True):
-            buffer.data.copy_(mean.view(buffer.shape))
+        means = iter(self._mean.split([buffer.numel() for buffer in self._buffers()]))
         for layer in self._layers:
-            layer.running_var.data.clamp_(min=0)
-
-    @contextmanager
-    def restoring(self) -> Iterator[None]:
-        """Undoes `write`, and what batches in training mode have done since."""
-        held = [(layer, name, value.clone()) for layer in self._layers for name, value in _own_buffers(layer)]
-        try:
-            yield
-        finally:
-            for layer, name, value in held:
-                getattr(layer, name).data.copy_(value)
+            new = {"running_mean": next(means), "running_var": next(means).clamp(min=0)}
+            for name, buffer in _own_buffers(layer):
+                own = buffer.detach().reshape(-1)
+                values = new.get(name, own).to(own)
+                yield partial(_read_buffer, layer, name), torch.where(values.isfinite(), values, own)
 
     def state(self) -> Tensor | None:
         if self._mean is None or self._last_reading is None:
@@ -100,6 +98,10 @@ class BatchStatistics:
             shares.append(old_share.expand(2 * layer.running_var.numel()))
         old = torch.cat(shares)
         return now[:-count] + (now[:-count] - before[:-count]) * (old / (1 - old))
+
+
+def _read_buffer(module: nn.Module, name: str) -> Tensor:
+    return module.get_buffer(name).data
 
 
 def _own_buffers(module: nn.Module) -> Iterator[tuple[str, Tensor]]:

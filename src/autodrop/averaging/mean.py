@@ -1,5 +1,11 @@
 """A weighted mean of the weights."""
 
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from ..weights import Shard
 from ..weights.coordinates import AllCoordinates, Vector
 
 
@@ -7,6 +13,7 @@ class Mean:
     def __init__(self, coordinates: AllCoordinates, vectors: list[Vector] | None = None) -> None:
         self.coordinates = coordinates
         self.vectors = [] if vectors is None else vectors  # the mean once there is one, and nothing before
+        self._is_finite: Tensor | None = None  # a flag on the device, once that is known
 
     def __bool__(self) -> bool:
         return bool(self.vectors)
@@ -18,17 +25,43 @@ class Mean:
     def start(self, spare: list[Vector], *, may_use_device: bool = True) -> None:
         """From the present weights, in the memory of `spare` if that has any."""
         self.vectors = []
+        self._is_finite = None
         vectors = spare or ([] if may_use_device else self.coordinates.to_load_into(1))
         self.coordinates.read_into(vectors[0] if vectors else self.coordinates.grow(vectors))
         self.vectors = vectors
 
-    def add(self, share: float, *, may_use_device: bool = True) -> None:
+    def add(self, share: float) -> None:
         """The present weights get this share of the new mean."""
-        if may_use_device:
-            self.vectors = self.coordinates.settle(self.vectors)
         # A running mean, unlike a weighted sum, leaves a weight that never moved exactly as it is.
         for _, weights, (mean,) in self.coordinates.chunks(*self.vectors):
             mean.lerp_(weights.to(mean.dtype), share)
+
+    def add_if_finite(self, share: float) -> None:
+        """Pass over weights of which any is NaN or infinite, and replace a mean that is. Waits for no device."""
+        weights_are_finite = _all_finite(chunk for _, chunk in self.coordinates.chunks_in_place())
+        was_finite = self.is_finite().to(weights_are_finite.device)
+        self._is_finite = was_finite | weights_are_finite
+        if was_finite.is_cpu and was_finite and weights_are_finite:
+            self.add(share)
+            return
+        for _, weights, (mean,) in self.coordinates.chunks(*self.vectors):
+            target = torch.where(weights_are_finite.to(mean.device), weights.to(mean.dtype), mean)
+            torch.where(was_finite.to(mean.device), mean.lerp_(target, share), target, out=mean)
+
+    def is_finite(self) -> Tensor:
+        if self._is_finite is None:
+            self._is_finite = _all_finite(self.vectors[0])
+        return self._is_finite
+
+    def to_write(self) -> Iterator[tuple[Shard, Tensor]]:
+        """Each shard with its mean. A weight that is exactly zero now was pruned or masked, and stays zero."""
+        for _, weights, (mean,) in self.coordinates.chunks(*self.vectors):
+            mean.masked_fill_(weights == 0, 0)
+        yield from self.coordinates.by_name(self.vectors[0])
+
+    def settle(self) -> None:
+        """Come to the device, if that has room."""
+        self.vectors = self.coordinates.settle(self.vectors)
 
     def release(self) -> list[Vector]:
         """Forget the mean, and return its memory."""
@@ -51,6 +84,12 @@ class Mean:
         for values, part in zip(self.vectors[0], vectors[0], strict=True):
             part.copy_(values)
         self.vectors = vectors
+
+
+def _all_finite(tensors: Iterable[Tensor]) -> Tensor:
+    sums = [tensor.sum(dtype=torch.promote_types(tensor.dtype, torch.float32)).float() for tensor in tensors]
+    sums = sums or [torch.zeros((), device="cpu")]
+    return torch.stack([total.to(sums[0].device) for total in sums]).isfinite().all()
 
 
 def _is_on_a_device(vectors: list[Vector]) -> bool:

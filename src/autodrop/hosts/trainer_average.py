@@ -33,22 +33,28 @@ class TrainerAverage:
     def save_checkpoint_model(self, save_state: Callable[[], None], save_model: Callable[[], Any]) -> Any:
         """A checkpoint that cannot be resumed has no use for the training weights."""
         average = self._average
-        with average.out_of_the_model():
+        with average.in_the_model(False):
             save_state()
             with average.in_the_model() if average.is_kept and self._trainer.args.save_only_model else nullcontext():
                 return save_model()
 
     def end(self) -> None:
         self._average.leave_in_the_model()
+        if self._average.is_kept:
+            internals.outdate_generation_engine(self._trainer)
 
     def _evaluate(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         self._catch_up()  # a callback ahead of AutoDrop may evaluate in its own on_step_end
-        with self._average.in_the_model():
-            return method(*args, **kwargs)
+        try:
+            with self._average.in_the_model():
+                internals.outdate_generation_engine(self._trainer)
+                return method(*args, **kwargs)
+        finally:
+            internals.outdate_generation_engine(self._trainer)
 
     def _with_training_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """A callback may save a checkpoint from inside an evaluation."""
-        with self._average.out_of_the_model():
+        with self._average.in_the_model(False):
             return method(*args, **kwargs)
 
     def _load_best_model(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
@@ -16,6 +17,7 @@ CHECKPOINT_SAVER = "_save_checkpoint"
 STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
 EVALUATORS = ("_evaluate", "evaluate", "predict")
 BEST_MODEL_LOADER = "_load_best_model"
+_ENGINE_STEPS = ("_last_loaded_step", "_last_vllm_sync_step")
 
 
 def frames() -> Iterator[FrameType]:
@@ -63,6 +65,13 @@ def chosen_schedule(trainer: Trainer) -> str | None:
         return f"your {type(getattr(trainer.lr_scheduler, 'scheduler', trainer.lr_scheduler)).__name__}"
     kind = getattr(trainer.args.lr_scheduler_type, "value", trainer.args.lr_scheduler_type)
     return None if kind in _PLAIN_SCHEDULES else f"the {kind} schedule"
+
+
+def outdate_generation_engine(trainer: Trainer) -> None:
+    """TRL's trainers copy the weights to vLLM only once for each step. Writes their private note of that step."""
+    for name in _ENGINE_STEPS:
+        if hasattr(trainer, name):
+            setattr(trainer, name, -sys.maxsize)
 
 
 def can_save_checkpoints(trainer: Trainer) -> bool:

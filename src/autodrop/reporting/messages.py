@@ -1,5 +1,6 @@
 """What AutoDrop tells the user, in words."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from ..checkpoint.schema import Record
@@ -182,7 +183,7 @@ def warn_of_weights_that_are_not_finite(log: Log, step: int) -> None:
 
 def warn_of_an_outside_change(log: Log, change: OutsideChange, step: int) -> None:
     if change.jump is None:
-        names = f" ({change.written[0]}{' and others' * (len(change.written) > 1)})" if change.written else ""
+        names = f" ({_first_of(change.written)})" if change.written else ""
         what = f"weights{names} were overwritten outside the optimizer, as by a load or a merge and reset"
     else:
         what = f"the weights jumped {change.jump:.3g} times as far as before, as after a load, a reset or a divergence"
@@ -205,6 +206,15 @@ def warn_of_an_average_after_a_write(log: Log, written: set[str], step: int) -> 
     )
 
 
+def warn_of_constraints(log: Log, names: list[str]) -> None:
+    if names:
+        log.warning_once(
+            "constraints",
+            f"something changes {_first_of(names)} after each optimizer step, as a constraint does. The running "
+            "average keeps exact zeros, but may break any other constraint: apply yours to the averaged model too.",
+        )
+
+
 def warn_of_a_failed_store(log: Log, error: Exception) -> None:
     log.warning(f"the ranks' store fails ({error}). To end the run early, call finish() on all ranks.")
 
@@ -224,6 +234,10 @@ def tell_of_the_resume(
         )
     if lacks_average:
         log.info(f"{source} has no running average for these weights, so that starts from here.")
+
+
+def _first_of(names: Sequence[str]) -> str:
+    return names[0] + " and others" * (len(names) > 1)
 
 
 def _count(number: int, noun: str) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any
 
+import torch
 from torch import Tensor
 
 #: Ranges `(start, stop)` of global indices along one dimension, in the order in which a rank stores them.
@@ -129,6 +130,12 @@ class Weights(ABC):
 class UnsupportedLayoutError(ValueError):
     def __init__(self, layout: str) -> None:
         super().__init__(f"AutoDrop does not support {layout}.")
+
+
+def wait_for_the_device() -> None:
+    """For all of its streams."""
+    if torch.accelerator.is_available():
+        torch.accelerator.synchronize()
 
 
 def pick(tensor: Tensor, flat_indices: Tensor) -> Tensor:

@@ -143,11 +143,6 @@ class AllCoordinates(Coordinates):
                 target[: len(chunk)].copy_(chunk)
                 target = target[len(chunk) :]
 
-    def write(self, vector: Vector) -> None:
-        for shard, average in self.by_name(vector):
-            values = shard.values()
-            values.write(average.view(values.parts[0].shape))
-
     def _walk(self) -> Iterator[tuple[int, int, Tensor]]:
         # One buffer for all packed blocks: a new one for each fragments the heap by as much as the model's size.
         buffers: dict[tuple[torch.device, torch.dtype], Tensor] = {}

@@ -39,6 +39,11 @@ class FollowedWeights:
         regions = self.layout.regions
         return any(regions.get(shard.name, shard.region) != shard.region for shard in self._weights.shards())
 
+    def trainable_names(self) -> Collection[str]:
+        """Those of the layout, less any that were frozen since it was made."""
+        has_changed = self._weights.version() != self._version
+        return (has_changed and {shard.name for shard in self._weights.shards()}) or self.layout.regions.keys()
+
     def refresh(self) -> None:
         """Make a new layout if the weights that train may have changed."""
         version = self._weights.version()

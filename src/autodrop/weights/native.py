@@ -8,9 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .base import Region, Shard, Stamps, UnsupportedLayoutError, Weights
+from ..class_names import is_a
+from .base import Region, Shard, Stamps, UnsupportedLayoutError, Weights, wait_for_the_device
 from .names import parameter_names
 from .precise import PreciseWeights, local
+
+_FSDP_CLASSES = ("FSDPModule", "FullyShardedDataParallel")
 
 
 def is_dtensor(parameter: Tensor) -> bool:
@@ -55,7 +58,13 @@ class NativeWeights(Weights):
 
     def write(self, change_masters: Callable[[], None]) -> None:
         self._reshard()
+        if self._is_offloaded():
+            wait_for_the_device()  # FSDP's copies of the host's shards to the device do not block
         change_masters()
+
+    def _is_offloaded(self) -> bool:
+        is_on_the_host = any(parameter.device.type == "cpu" for parameter in self._trainable())
+        return is_on_the_host and any(is_a(module, name) for module in self._model.modules() for name in _FSDP_CLASSES)
 
     def _reshard(self) -> None:
         """After a forward with no backward, FSDP2 keeps gathered copies in place of its parameters, and reuses them."""

@@ -1,5 +1,8 @@
 """Notes which parameters are written between one optimizer step and the next."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from ..checkpoint.schema import WritesState
 from .base import Stamps, Weights
 
@@ -50,6 +53,14 @@ class OutsideWrites:
         """Whatever was written since the last look has been undone."""
         if self._stamps is not None:
             self._stamps = self._weights.stamps()
+
+    @contextmanager
+    def overlooking(self) -> Iterator[None]:
+        self._look()
+        try:
+            yield
+        finally:
+            self.overlook()
 
     def _look(self) -> None:
         before = self._stamps

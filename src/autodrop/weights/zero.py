@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from .base import Region, Shard, UnsupportedLayoutError, Weights
+from .base import Region, Shard, UnsupportedLayoutError, Weights, wait_for_the_device
 from .names import parameter_names
 
 
@@ -114,10 +114,13 @@ class Zero3Weights(ZeroWeights):
     def write(self, change_masters: Callable[[], None]) -> None:
         optimizer = self._optimizer
         optimizer.parameter_offload.partition_all_parameters()
+        # ZeRO gathers on a stream of its own, which does not wait for this one, and may read from the host's memory.
+        wait_for_the_device()
         change_masters()
         for group in optimizer.fp16_groups:
             for parameter in group:
                 parameter.ds_tensor.data.copy_(self._read(parameter, parameter.partition_numel()))
+        wait_for_the_device()
         optimizer.invalidate_secondary_tensor()
         # As ZeRO does after a step: it expects small parameters to be gathered already.
         if optimizer.persistent_parameters:

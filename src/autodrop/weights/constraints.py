@@ -1,0 +1,47 @@
+"""Finds weights that something changes after every optimizer step, such as a clamp or a projection."""
+
+import torch
+from torch import Tensor
+
+from .followed import Layout
+
+_LOOKS = 4  # after a step, before and after the next, and before the third
+
+
+class ConstraintWatch:
+    """Compares norms, which also shows a write through `.data`. It looks ever more rarely, and never syncs."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.follow(layout)
+
+    def follow(self, layout: Layout) -> None:
+        self._shards = [shard for shard in layout.shards if shard.region.size]
+        self._steps = 0
+        self._next_start = 2
+        self._norms: list[Tensor] = []
+        self._is_constrained: Tensor | None = None
+
+    def before_step(self) -> None:
+        if self._norms:
+            self._look()
+
+    def after_step(self) -> None:
+        self._steps += 1
+        if self._shards and (self._norms or self._steps >= self._next_start):
+            self._look()
+
+    def names(self) -> list[str]:
+        flags = [] if self._is_constrained is None else self._is_constrained.tolist()
+        return [shard.name for shard, flag in zip(self._shards, flags, strict=False) if flag]
+
+    def _look(self) -> None:
+        tensors = [shard.read() for shard in self._shards]
+        norms = [torch.linalg.vector_norm(t, dtype=torch.promote_types(t.dtype, torch.float32)) for t in tensors]
+        self._norms.append(torch.stack([norm.float().to(norms[0].device) for norm in norms]))
+        if len(self._norms) == _LOOKS:
+            seen = torch.stack([norms.to(self._norms[-1].device) for norms in self._norms])
+            found = ((seen[1:] - seen[:-1]).abs() > 0).all(dim=0)
+            before = self._is_constrained
+            self._is_constrained = found if before is None else found | before.to(found.device)
+            self._norms = []
+            self._next_start = 2 * self._steps
