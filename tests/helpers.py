@@ -133,6 +133,18 @@ class Recorder(TrainerCallback):
         self.points.append(flat(model))
 
 
+class RunsOutOfMemory(TrainerCallback):
+    """Once, after that step."""
+
+    def __init__(self, step):
+        self.step = step
+
+    def on_step_end(self, args, state, control, **_):
+        if state.global_step == self.step:
+            self.step = None
+            raise RuntimeError("CUDA out of memory.")
+
+
 def make_trainer(output_dir, callbacks, model=None, data=None, trainer_class=Trainer, trainer_options=(), **arguments):
     defaults = {
         "max_steps": 30,

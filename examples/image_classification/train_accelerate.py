@@ -4,6 +4,7 @@ import json
 import math
 import shutil
 import sys
+from contextlib import nullcontext
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -61,12 +62,14 @@ def build_optimizer(
     return optimizer_class(groups, **options)
 
 
-def is_due(kind: str, args: TrainingArguments, step: int, steps_per_epoch: int, total_steps: int) -> bool:
+def is_due(
+    kind: str, args: TrainingArguments, step: int, steps_per_epoch: int, total_steps: int, is_last: bool
+) -> bool:
     strategy, every = getattr(args, f"{kind}_strategy"), getattr(args, f"{kind}_steps")
     if strategy not in ("steps", "epoch"):
         return False
     period = steps_per_epoch if strategy == "epoch" else math.ceil(every * total_steps if every < 1 else every)
-    return step == total_steps or (period > 0 and step % period == 0)
+    return is_last or (period > 0 and step % period == 0)
 
 
 @torch.no_grad()
@@ -167,8 +170,13 @@ def main() -> None:
         if accelerator.is_main_process:
             bar.write(str(state.log_history[-1]))
 
+    def is_over() -> bool:
+        """`autodrop finish` and `time_limit` end a run before `total_steps`."""
+        return state.step >= total_steps or bool(controller and controller.is_finished)
+
+    averaged = controller.averaged if controller and autodrop_config.keep_average else nullcontext
     loss_sum, loss_count = 0.0, 0
-    while args.do_train and state.step < total_steps:
+    while args.do_train and not is_over():
         epoch, steps_done = divmod(state.step, steps_per_epoch)
         splits.train.set_epoch(epoch)
         train_loader.set_epoch(epoch)
@@ -193,14 +201,16 @@ def main() -> None:
 
             state.step += 1
             bar.update()
-            if is_due("logging", args, state.step, steps_per_epoch, total_steps):
+            progress = state.step, steps_per_epoch, total_steps, is_over()
+            if is_due("logging", args, *progress):
                 log({"loss": accelerator.reduce(loss_sum / loss_count, "mean").item(), "learning_rate": rate})
                 loss_sum, loss_count = 0.0, 0
-            if is_due("eval", args, state.step, steps_per_epoch, total_steps):
-                log(evaluate_model(accelerator, model, eval_loader))
-            if is_due("save", args, state.step, steps_per_epoch, total_steps):
+            if is_due("eval", args, *progress):
+                with averaged():
+                    log(evaluate_model(accelerator, model, eval_loader))
+            if is_due("save", args, *progress) or (is_over() and state.step < total_steps):
                 save_checkpoint(accelerator, args, state)
-            if state.step == total_steps:
+            if is_over():
                 break
     bar.close()
 
@@ -208,17 +218,19 @@ def main() -> None:
     output.mkdir(parents=True, exist_ok=True)
     config = accelerator.unwrap_model(model).config
     if args.do_train or args.push_to_hub:
-        weights = accelerator.get_state_dict(model)
-        if accelerator.is_main_process:
-            config.save_pretrained(output)
-            save_companions(output, config, data_args)
-            accelerator.save(weights, output / "model.safetensors", safe_serialization=True)
+        with averaged():
+            weights = accelerator.get_state_dict(model)
+            if accelerator.is_main_process:
+                config.save_pretrained(output)
+                save_companions(output, config, data_args)
+                accelerator.save(weights, output / "model.safetensors", safe_serialization=True)
     if args.do_train and accelerator.is_main_process:
         (output / LOOP_STATE).write_text(json.dumps(vars(state)))
         if controller:
             (output / "autodrop_history.json").write_text(json.dumps(controller.history))
     if args.do_eval:
-        metrics = evaluate_model(accelerator, model, eval_loader)
+        with averaged():
+            metrics = evaluate_model(accelerator, model, eval_loader)
         log(metrics)
         if accelerator.is_main_process:
             (output / "eval_results.json").write_text(json.dumps(metrics, indent=4))

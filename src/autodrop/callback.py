@@ -10,7 +10,7 @@ from .checkpoint.schema import Record
 from .config import AutoDropConfig, make_config
 from .controller import AutoDropController
 from .hosts.trainer import TrainerHost
-from .hosts.trainer_internals import can_save_checkpoints, find_trainer, steps_per_epoch
+from .hosts.trainer_internals import can_save_checkpoints, evaluates_now, find_trainer, steps_per_epoch
 from .reporting.log import Log
 
 
@@ -47,26 +47,44 @@ class AutoDrop(TrainerCallback):
             raise ValueError("AutoDrop stands twice among this Trainer's callbacks. Remove one, or set observe=True.")
         if sum(callback.config.keep_average for callback in callbacks) > 1:
             raise ValueError("AutoDrop: a Trainer can evaluate only one average. Set keep_average=True only once.")
+        earlier = None if self._run is None else self._run[1]
         self._close()  # a run that raised never got to its end
         assert trainer.optimizer is not None
         host = TrainerHost(
-            trainer, loop, sets_the_rate=not self.config.observe, save=self._save, catch_up=self._catch_up
+            trainer,
+            loop,
+            sets_the_rate=not self.config.observe,
+            save=self._save,
+            catch_up=self._catch_up,
+            earlier=earlier,
         )
         shape: Any = {"total_steps": state.max_steps, "steps_per_epoch": steps_per_epoch(trainer)}
         controller = AutoDropController(
             trainer.model_wrapped, trainer.optimizer, self.config, scheduler=trainer.lr_scheduler, _host=host, **shape
         )
-        self._run, self._history, self._saved_step = (controller, host), controller.history, None
+        self._run = controller, host
+        self._history = controller.history
+        self._saved_step = state.global_step if host.is_over else None
+        control.should_training_stop |= host.is_over
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self._catch_up()
-        if self._run is not None and (host := self._run[1]).has_ended:
-            control.should_log = control.should_training_stop = True
+        if self._run is None:
+            return
+        host = self._run[1]
+        if host.run.has_ended_on_request:
+            control.should_training_stop = True
+            control.should_log |= args.logging_strategy != "no"
             control.should_save |= can_save_checkpoints(host.trainer)
-            control.should_evaluate |= host.trainer.eval_dataset is not None
+            control.should_evaluate |= evaluates_now(host.trainer)
+        control.should_evaluate &= host.has_time_to_evaluate
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if self._run is not None and (host := self._run[1]).has_ended:
+        if self._run is None:
+            return
+        host = self._run[1]
+        control.should_evaluate &= host.has_time_to_evaluate
+        if host.run.has_ended_on_request:
             # Neither is done twice. With save_strategy="best", Trainer may have passed over the save.
             control.should_evaluate = False
             control.should_save = self._saved_step != state.global_step and can_save_checkpoints(host.trainer)
@@ -84,7 +102,7 @@ class AutoDrop(TrainerCallback):
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         host = None if self._run is None else self._run[1]
         self._close()
-        if host is not None and host.has_ended and not can_save_checkpoints(host.trainer):
+        if host is not None and host.run.has_ended_on_request and not can_save_checkpoints(host.trainer):
             host.trainer.save_model()
 
     def __getstate__(self) -> dict[str, Any]:

@@ -81,7 +81,7 @@ class AutoDropController:
         # All that can be refused is refused before another controller is replaced.
         Schedule(config, shape)
         refuse_rivals(info, user_schedule, config)
-        counter = StepCounter(info, host.accelerator, engine)
+        counter = StepCounter(info, host.accelerator, engine, is_called_once_a_step=host.attempts_left is not None)
         weights, ranks = open_weights(model, info.layers, host.accelerator)
         self._registration = Registration(info.optimizer, host, observes=config.observe, release=self._release)
 
@@ -102,6 +102,8 @@ class AutoDropController:
             total_steps=cap,
             scheduler_steps_early=steps_early,
         )
+        if host.resumes_from is None and counter.steps_before == 0:  # or the optimizer's rate may be a climbed one
+            rate.refuse_if_above_max_lr()
         self._loading_run = run = Run(
             config,
             shape,
@@ -122,6 +124,8 @@ class AutoDropController:
         self._has_stepped = False
         self._start(run)
         messages.announce(log, config, run.schedule, host.name_chosen_schedule(scheduler))
+        if config.time_limit is not None:
+            messages.tell_of_the_time_limit(log, float(config.time_limit))
         messages.warn_of_idle_settings(log, config, run.schedule, self._reporter.drops, total_steps)
 
     @property
@@ -148,11 +152,9 @@ class AutoDropController:
         self._refuse_if_closed()
         self._average.refuse_inside("train")
         run = self._run
-        run.step()
+        run.step(self._host.attempts_left)
         if run.steps:
             self._note_a_step(run)
-        if run.is_finished and run.schedule.requested_end is not None:
-            self._host.end_run()
 
     def finish(self, steps: int | None = None) -> None:
         """Average, and ramp the rate to zero over the next `steps`: by default a tenth of those so far.
@@ -237,12 +239,14 @@ class AutoDropController:
         try:
             run.attach(_weakly(self._before_optimizer_step), _weakly(run.end_optimizer_step))
             host.connect(self.save_state, self.load_state, self._release)
-            host.show_average(self._average, self._resumer.load_running_average)
+            host.follow(run, self._average, self._resumer)
             if host.resumes_from is None:
                 run.restart_measuring(weights_are_final=True)
             else:
                 self._resumer.load(Path(host.resumes_from), trainer_step=host.global_step)
                 self._resumer.loaded_run()
+            if host.earlier_attempt is not None:
+                run.take_over(host.earlier_attempt)
         except BaseException:
             self._release()
             raise
@@ -263,6 +267,8 @@ class AutoDropController:
         """By the first step, the user has loaded all that they are going to."""
         if not (self._has_stepped or self._resumer.has_loaded):
             messages.warn_if_in_mid_run(run.log, run.counter.steps_before, self._scheduler_steps_before)
+        if not self._has_stepped and run.rate.exceeds_max_lr():
+            messages.warn_of_a_capped_rate(run.log, run.rate.peak(), self.config.max_lr)
         self._has_stepped = True
 
     def _before_optimizer_step(self) -> None:

@@ -69,11 +69,13 @@ class Resumer:
         self._load_parts(state, schedule)
         self._load_vectors(vectors, layout)
         if not why_no_rate:
-            run.rate.load(state["rate"])
+            run.rate.load(state["rate"], run.steps)
         lacks_average = run.config.keep_average and run.steps > 0 and not run.averages.running
         messages.tell_of_the_resume(
             run.log, saved.source, run.steps, why_not_exact, goes_on=goes_on, lacks_average=lacks_average
         )
+        if run.has_ended_on_request:
+            messages.warn_of_an_ended_run(run.log, run.steps)
         if not (why_not_exact or goes_on):
             run.set_rate()
         elif not why_no_rate:
@@ -141,13 +143,14 @@ class Resumer:
         return layout
 
     def _schedule_from(self, state: RunState) -> Schedule:
-        """A ramp that was asked for is completed. After one, the run goes on as if it had not been."""
+        """A ramp that was asked for is completed. After one, the run goes on only if it was given another length."""
         run, steps, ending = self._run, state["steps"], state["ending"]
         schedule = Schedule(run.config, run.shape)
         if state["config"]["observe"] and not run.config.observe:
             return schedule  # its drops never happened
         schedule.load(state, state["config"]["policy"], is_past_its_ramp=_is_past_its_ramp(state))
-        if ending is not None and ending["end"] > steps and not run.config.observe:
+        asks_for_more = run.cap != state["cap"] and (run.cap is None or run.cap > steps)
+        if ending is not None and (ending["end"] > steps or not asks_for_more) and not run.config.observe:
             schedule.load_ending(ending)
             schedule.end(Request.from_state(ending).within(steps, run.cap), steps)
         return schedule

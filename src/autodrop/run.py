@@ -1,5 +1,6 @@
 """The order of one step. Each part of a run owns its state, and only this module leads from one to the next."""
 
+import math
 from collections.abc import Callable
 
 from torch import nn
@@ -14,7 +15,7 @@ from .rate.optimizer import OptimizerInfo
 from .rate.step_counter import StepCounter
 from .reporting import messages
 from .reporting.reporter import Reporter
-from .schedule import Decision, Measurement, RunShape, Schedule, UserRate
+from .schedule import Decision, Measurement, Request, RunShape, Schedule, UserRate
 from .weights import Ranks, Weights
 from .weights.constraints import ConstraintWatch
 from .weights.followed import FollowedWeights, Layout
@@ -65,11 +66,16 @@ class Run:
 
     @property
     def last_step(self) -> int | None:
-        return self.schedule.requested_end or self.cap
+        end = self.schedule.requested_end
+        return self.cap if end is None else end
 
     @property
     def is_finished(self) -> bool:
         return self.last_step is not None and self.steps >= self.last_step
+
+    @property
+    def has_ended_on_request(self) -> bool:
+        return self.is_finished and self.schedule.requested_end is not None
 
     def attach(self, before_optimizer_step: Callable[[], None], after_optimizer_step: Callable[[], None]) -> None:
         self.rate.attach()
@@ -88,17 +94,20 @@ class Run:
         if self.config.keep_average:  # a constraint mends the average of a drop itself, at the next step
             self.constraints.after_step()
 
-    def step(self) -> None:
-        if not self._count_the_step():
+    def step(self, attempts_left: int | None) -> None:
+        """`attempts_left` is known where the host stops after so many more calls, whether steps are skipped or not."""
+        has_stepped = self._count_the_step()
+        if not (has_stepped or self.counter.skipped_in_a_row):
             return
-        self._agree_on_an_ending()
+        self._agree_on_an_ending(attempts_left)
         self.set_rate()
-        if (measurement := self._observe()) is not None:
+        if (measurement := self._observe(has_stepped)) is not None:
             rate_before = self.rate.largest()
             decision = self._apply(self.schedule.update(self.steps, measurement))
             rates = rate_before, self.rate.largest()
             self.reporter.note_decision(self.steps, measurement.angle, decision, self.schedule, rates)
-        self._update_the_running_average()
+        if has_stepped:
+            self._update_the_running_average()
         self.reporter.end_step(self.steps, self.last_step, self.schedule)
 
     def _count_the_step(self) -> bool:
@@ -114,19 +123,27 @@ class Run:
             self.restart_measuring(weights_are_final=False)
         return True
 
-    def _agree_on_an_ending(self) -> None:
+    def _agree_on_an_ending(self, attempts_left: int | None) -> None:
         if not self.is_finished:
-            is_ending = self.schedule.requested_end is not None
-            for request in self.requests.agree(self.steps, self.last_step, is_ending=is_ending):
-                if (decision := self.schedule.end(request, self.steps)) is not None:
-                    self.restart_measuring(weights_are_final=True)
-                    self.reporter.note_ending(self.steps, decision, self.schedule, self.rate.largest())
+            ends = (self.last_step, None if attempts_left is None else self.steps + attempts_left)
+            for request in self.requests.agree(
+                self.steps,
+                min((end for end in ends if end is not None), default=None),
+                is_ending=self.schedule.requested_end is not None,
+                skipped_in_a_row=self.counter.skipped_in_a_row,
+            ):
+                self._end(request)
         if self.is_finished:
             self.requests.close()
 
-    def _observe(self) -> Measurement | None:
+    def _end(self, request: Request, highest_rate: float = math.inf) -> None:
+        if (decision := self.schedule.end(request, self.steps, highest_rate)) is not None:
+            self.restart_measuring(weights_are_final=True)
+            self.reporter.note_ending(self.steps, decision, self.schedule, self.rate.largest())
+
+    def _observe(self, has_stepped: bool) -> Measurement | None:
         """Take a snapshot if one is due. `None` if there is nothing to decide."""
-        if self.schedule.rule.sampling.takes_means:
+        if has_stepped and self.schedule.rule.sampling.takes_means:
             self.follow_shapes()
             self.meter.take_in_step()
         if self.steps < self.schedule.due:
@@ -194,7 +211,8 @@ class Run:
 
     def set_rate(self) -> None:
         self.schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
-        self.rate.set(self.steps, self.schedule.scale(self.steps), self.schedule.floor(self.steps))
+        scale, floor = self.schedule.scale(self.steps), self.schedule.floor(self.steps)
+        self.rate.set(self.steps, scale, floor, may_rise=self.schedule.requested_end is None)
         self.reporter.run_file.note_next_rate(self.rate.largest())
 
     # What breaks the series of snapshots
@@ -204,6 +222,13 @@ class Run:
         self.counter.load({"steps": step, "uncounted_steps": 0})
         self.follow_schedule(Schedule(self.config, self.shape))
         self.reporter.load({"history": [], "drops": 0}, step, self.schedule)
+
+    def take_over(self, earlier: "Run") -> None:
+        """An attempt that failed leaves its clock, and what is left of any ramp that was asked for."""
+        self.requests.take_over(earlier.requests, self.steps - earlier.steps)
+        if (end := earlier.schedule.requested_end) is not None:
+            request = Request.after(self.steps, max(1, end - earlier.steps), "the attempt before was asked to end")
+            self._end(request.within(self.steps, self.last_step), earlier.rate.largest())
 
     def follow_schedule(self, schedule: Schedule) -> None:
         self.schedule = schedule

@@ -62,6 +62,7 @@ def _state(run: Run, trainer_step: int | None) -> RunState:
         **run.averages.state(),
         **run.writes.state(),
         **run.reporter.state(),
+        "cap": run.cap,
         "rate": run.rate.state(),
         "request": None if request is None else request.state(),
         "parameters": {name: list(region.shape) for name, region in regions.items()},

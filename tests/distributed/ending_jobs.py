@@ -1,9 +1,11 @@
 """Short runs on any back end that keep a running average, and end on request."""
 
+import math
 from contextlib import suppress
 
 import torch
 from accelerate import Accelerator
+from torch.distributed import distributed_c10d as c10d
 from transformers import TrainerCallback
 
 from autodrop import AutoDrop, AutoDropController
@@ -96,20 +98,37 @@ def run_trainer(job, folder, resumes=False):
     return seen
 
 
-def ask_one_rank(folder, how):
+class BreakingStore:
+    """From its `calls`-th call on, it is as the store of a group under MPI."""
+
+    def __init__(self, store, calls):
+        self.store, self.calls = store, calls
+
+    def __getattr__(self, name):
+        self.calls -= 1
+        if self.calls < 0:
+            raise RuntimeError("there is no store")
+        return getattr(self.store, name)
+
+
+def ask_one_rank(folder, how, store_calls=math.inf):
     """The rates, and the average of a model whose BatchNorm sees other batches on each rank."""
     from autodrop.cli import main
     from autodrop.ending import job_files, time_limit
 
     accelerator = Accelerator(cpu=True)
     rank = accelerator.process_index
+    store = BreakingStore(c10d._get_process_group_store(torch.distributed.group.WORLD), store_calls)
+    c10d._get_process_group_store = lambda _: store
     torch.manual_seed(0)
     model = torch.nn.Sequential(torch.nn.Linear(3, 3), torch.nn.BatchNorm1d(3))
     model, optimizer = accelerator.prepare(model, torch.optim.SGD(model.parameters(), lr=0.1))
     rates, options = [], {"time_limit": 30} if how == "clock" else {}
     time_limit.time = type("Clock", (), {"monotonic": lambda: len(rates) * (1 + 9 * rank)})
     job_files._LONGEST_WAIT_SECONDS = 0
-    controller = AutoDropController(model, optimizer, accelerator=accelerator, output_dir=folder, **OPTIONS, **options)
+    controller = AutoDropController(
+        model, optimizer, accelerator=accelerator, output_dir=folder, interval=5, **OPTIONS, **options
+    )
     torch.manual_seed(rank)
     while not controller.is_finished and len(rates) < 60:
         rates.append(optimizer.param_groups[0]["lr"])

@@ -1,5 +1,6 @@
 """The running average and `finish()` on every back end, against its own gathered masters and one process."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -78,9 +79,10 @@ def test_trainer(tmp_path, name):
         assert is_same(resumed["left"], seen["evaluated"][END])
 
 
+@pytest.mark.parametrize("store_calls", [math.inf, 0, 6], ids=["a store", "no store", "one that fails"])
 @pytest.mark.parametrize(("how", "end"), [("call", 27), ("command", 28), ("clock", 26)])
-def test_all_ranks_follow_a_request_that_one_gets(tmp_path, how, end):
-    first, second = launch(2, ending_jobs.ask_one_rank, tmp_path, how)
+def test_all_ranks_follow_a_request_that_one_gets(tmp_path, how, end, store_calls):
+    first, second = launch(2, ending_jobs.ask_one_rank, tmp_path, how, store_calls)
     assert first == second
     assert len(first[0]) == end
     assert first[0][-1] < 0.3 * first[0][0]

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import NO_DROP, QUICK_PAPER, Loop, Puppet, events, flat
+from helpers import NO_DROP, QUICK_PAPER, Loop, Puppet, events, flat, sgd
+from torch.optim.lr_scheduler import CosineAnnealingWarmRestarts, LambdaLR
 
 from autodrop import summarize
 
@@ -163,12 +164,69 @@ def test_a_longer_run_returns_to_the_held_rate_and_ramps_again(finish_at):
     assert longer.controller.get_last_lr() == [0]
 
 
-def test_a_finished_open_ended_run_goes_on_whatever_was_asked_at_its_end(warned):
+@pytest.mark.parametrize("length", [{"total_steps": 500, "open_ended": True}, {"total_steps": 500}])
+def test_a_finished_open_ended_run_that_is_given_a_length_goes_on_whatever_was_asked_at_its_end(length):
     loop = Loop(early_drop=False).run(30)
     while not loop.controller.is_finished:
         loop.run(1).controller.finish(5)
-    other = resumed(loop, early_drop=False).run(50)
-    assert (other.controller.is_finished, other.rates, warned()) == (False, [0.1] * 50, "")
+    other = resumed(loop, early_drop=False, **length).run(50)
+    assert (other.controller.is_finished, other.rates) == (False, [0.1] * 50)
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_a_run_that_has_ended_stays_so_however_often_it_is_resumed(run, warned):
+    loop = Loop(**RUNS[run]).run(30)
+    loop.controller.finish(10)
+    again = resumed(resumed(run_to_the_end(loop), **RUNS[run]), **RUNS[run]).controller
+    assert (again.is_finished, again.get_last_lr(), again.history) == (True, [0], loop.controller.history)
+    assert "ended on request at step 40, and stays as it ended" in warned()
+
+
+WAYS_UP = {
+    "its own warm-up": lambda _: {"warmup_steps": 100},
+    "a scheduler's": lambda optimizer: {"scheduler": LambdaLR(optimizer, lambda step: min(1, step / 100))},
+    "a kept cycle": lambda optimizer: {"scheduler": CosineAnnealingWarmRestarts(optimizer, 15), "keep_schedule": True},
+    "the climb's glide": lambda _: {"early_drop": True},
+}
+
+
+@pytest.mark.parametrize("at", [1, 10, 33])
+@pytest.mark.parametrize("way_up", WAYS_UP)
+def test_the_rate_never_rises_after_a_request_also_across_a_resume(way_up, at):
+    def start():
+        model, optimizer = sgd()
+        return Loop(model, optimizer, total_steps=1000, **WAYS_UP[way_up](optimizer))
+
+    loop, other = start().run(at), start()
+    (present,) = loop.controller.get_last_lr()
+    loop.controller.finish(60)
+    other.controller.load_state_dict(loop.run(5).controller.state_dict())
+    if other.scheduler:
+        other.scheduler.load_state_dict(loop.scheduler.state_dict())
+    rates = run_to_the_end(loop).rates[at:]
+    assert rates[0] == present
+    assert np.all(np.diff(rates) < 0)
+    assert other.run(55).rates == rates[5:]
+
+
+@pytest.mark.parametrize("calls_for_a_step", [1, 40])
+def test_a_ramp_whose_steps_are_all_skipped_ends_and_accumulation_is_no_skip(calls_for_a_step, warned):
+    def attempts_to_the_end(*, skips):
+        loop, attempts = Loop(early_drop=False), 0
+        while not loop.controller.is_finished:
+            attempts += 1
+            for _ in range(calls_for_a_step - 1):
+                loop.controller.step()
+            loop.controller.step() if skips and attempts > 23 else loop.run(1)
+            if attempts == 20:
+                loop.controller.finish(10)
+            assert attempts < 100
+        assert loop.controller.get_last_lr() == [0]
+        return attempts
+
+    assert (attempts_to_the_end(skips=False), warned()) == (30, "")
+    assert attempts_to_the_end(skips=True) == 23 + 25
+    assert "the loss scaler has skipped 25 steps in a row" in warned()
 
 
 def test_a_cap_changes_nothing_but_the_end(warned):

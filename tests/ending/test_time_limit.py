@@ -4,7 +4,8 @@ from datetime import timedelta
 
 import numpy as np
 import pytest
-from helpers import Loop, make_trainer
+import torch
+from helpers import Loop, RunsOutOfMemory, logged, make_trainer
 from transformers import HfArgumentParser, TrainerCallback
 
 from autodrop import AutoDrop, AutoDropConfig
@@ -97,7 +98,7 @@ def test_a_ramp_that_was_asked_for_is_cut_to_fit(clock):
     assert 85 <= clock.elapsed <= 95
 
 
-def test_trainer_evaluates_and_saves_inside_it_and_the_next_job_has_its_own(clock, tmp_path):
+def test_trainer_evaluates_and_saves_inside_it_and_a_longer_job_has_its_own(clock, tmp_path):
     class TakesTime(TrainerCallback):
         def on_step_begin(self, *_, **__):
             clock.now += 5
@@ -107,14 +108,71 @@ def test_trainer_evaluates_and_saves_inside_it_and_the_next_job_has_its_own(cloc
 
         on_save = on_evaluate
 
-    def job(**options):
+    def job(max_steps, **options):
         arguments = {"eval_strategy": "steps", "eval_steps": 50, "save_strategy": "steps", "save_steps": 50}
         callbacks = [TakesTime, AutoDrop(time_limit="20m", open_ended=True, early_drop=False)]
-        trainer, start = make_trainer(tmp_path, callbacks, max_steps=10**9, **arguments), clock.now
+        trainer, start = make_trainer(tmp_path, callbacks, max_steps=max_steps, **arguments), clock.now
         trainer.train(**options)
         assert 900 < clock.now - start <= 1200
         assert (tmp_path / f"checkpoint-{trainer.state.global_step}/model.safetensors").exists()
         return trainer.state.global_step
 
-    first = job()
-    assert job(resume_from_checkpoint=True) > 1.8 * first
+    first = job(10**6)
+    assert job(10**7, resume_from_checkpoint=True) > 1.8 * first
+
+
+class Takes(TrainerCallback):
+    """Ten seconds for a step, and so many for each evaluation in turn."""
+
+    def __init__(self, clock, *evaluations):
+        self.clock, self.evaluations = clock, list(evaluations)
+
+    def on_step_begin(self, *_, **__):
+        self.clock.now += 10
+
+    def on_evaluate(self, *_, **__):
+        self.clock.now += self.evaluations.pop(0) if len(self.evaluations) > 1 else self.evaluations[0]
+
+
+@pytest.mark.parametrize(
+    ("evaluations", "eval_steps", "count"),
+    [([1000, 10], 60, 2), ([1000], 10, 2), ([1700], 60, 1), ([10, 10, 700], 60, 3)],
+    ids=["one long one", "all long", "no time for another", "a long one late"],
+)
+def test_after_a_long_evaluation_it_still_ramps_and_saves_in_time(clock, tmp_path, evaluations, eval_steps, count):
+    callbacks = [Takes(clock, *evaluations), AutoDrop(time_limit="50m", early_drop=False)]
+    trainer = make_trainer(tmp_path, callbacks, max_steps=5000, eval_strategy="steps", eval_steps=eval_steps)
+    trainer.train()
+    rates = logged(trainer, "learning_rate")
+    assert np.all(np.diff(rates[-6:]) < 0) and rates[-1] < 0.2 * max(rates)
+    assert (len(logged(trainer, "eval_loss")), clock.elapsed <= 3000) == (count, True)
+    assert (tmp_path / f"checkpoint-{trainer.state.global_step}/model.safetensors").exists()
+
+
+@pytest.mark.parametrize("optim", ["adamw_torch", "adamw_torch_fused"])
+@pytest.mark.parametrize("overflows", [range(500), range(20, 500), range(0, 500, 2)], ids=["all", "later", "half"])
+def test_it_is_kept_while_the_scaler_skips_steps(clock, tmp_path, overflows, optim):
+    class Overflows(TrainerCallback):
+        def on_pre_optimizer_step(self, args, state, control, model, **_):
+            if state.global_step in overflows:
+                model.first.weight.grad.fill_(torch.inf)
+
+    callbacks = [Takes(clock), Overflows, AutoDrop(time_limit="10m", early_drop=False)]
+    trainer = make_trainer(tmp_path, callbacks, max_steps=500, max_grad_norm=0, optim=optim)
+    trainer.accelerator.scaler = torch.amp.GradScaler("cpu")
+    trainer.train()
+    assert 400 <= clock.elapsed <= 600
+    assert (tmp_path / f"checkpoint-{trainer.state.global_step}/autodrop/state.json").exists()
+
+
+def test_a_retry_with_a_smaller_batch_shares_it_and_the_next_train_does_not(clock, tmp_path):
+    callbacks = [Takes(clock), AutoDrop(time_limit="20m"), RunsOutOfMemory(50)]
+    trainer = make_trainer(tmp_path, callbacks, max_steps=500, auto_find_batch_size=True)
+    for limit in (1200, 2400):
+        trainer.train()
+        assert limit - 250 < clock.elapsed <= limit
+
+
+def test_it_is_spelled_out_at_the_start(said):
+    Loop(time_limit=3600)
+    assert "to end within 1:00:00 (time_limit" in said()[-1]

@@ -80,6 +80,19 @@ def test_own_loop_is_shown_and_not_confused_with_an_earlier_run_in_its_folder(tm
     assert [summarize(place)["uses_autodrop"] for place in places] == [False] * 2
 
 
+def test_own_loop_ends_at_a_time_limit_with_a_checkpoint_and_stays_so(tmp_path, run):
+    folder, flags = write_parquet(tmp_path / "data"), "--time_limit 0.001s --save_strategy no"
+    for resume in ("", f"--resume_from_checkpoint {tmp_path}/out/checkpoint-1"):
+        run("train_accelerate", folder, f"{flags} {resume}")
+        assert json.loads((tmp_path / "out/loop_state.json").read_text())["step"] == 1
+
+
+def test_own_loop_saves_the_running_average(tmp_path, run):
+    run("train_accelerate", write_parquet(tmp_path / "data"), "--keep_average --save_steps 30")
+    final, trained = (load_file(tmp_path / name / "model.safetensors") for name in ("out", "out/checkpoint-30"))
+    assert not any(torch.equal(final[name], trained[name]) for name in final if name.endswith("weight"))
+
+
 def test_own_loop_names_the_flags_that_it_ignores(tmp_path, run, capsys):
     run("train_accelerate", write_parquet(tmp_path / "data"), "--max_steps 1 --label_smoothing_factor 0.1")
     assert "only train.py acts on --label_smoothing_factor\n" in capsys.readouterr().err

@@ -8,10 +8,22 @@ import reference
 import torch
 import transformers
 from accelerate import dispatch_model
-from helpers import QUICK_PAPER, Recorder, Regressor, angles, batch, events, flat, logged, make_trainer, rows
+from helpers import (
+    QUICK_PAPER,
+    Recorder,
+    Regressor,
+    RunsOutOfMemory,
+    angles,
+    batch,
+    events,
+    flat,
+    logged,
+    make_trainer,
+    rows,
+)
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from transformers import EarlyStoppingCallback, GPT2Config, GPT2LMHeadModel, Trainer, TrainerCallback
+from transformers import EarlyStoppingCallback, GPT2Config, GPT2LMHeadModel, Trainer
 
 from autodrop import AutoDrop
 
@@ -262,16 +274,8 @@ def test_early_stopping_and_the_best_model(tmp_path, warned):
 
 
 def test_auto_find_batch_size_starts_over_at_the_full_rate(tmp_path):
-    class RunsOutOfMemory(TrainerCallback):
-        has_failed = False
-
-        def on_step_end(self, args, state, control, **_):
-            if state.global_step == 25 and not self.has_failed:
-                self.has_failed = True
-                raise RuntimeError("CUDA out of memory.")
-
     autodrop, recorder = AutoDrop(**QUICK_PAPER), Recorder()
-    trainer = make_trainer(tmp_path, [autodrop, recorder, RunsOutOfMemory], auto_find_batch_size=True)
+    trainer = make_trainer(tmp_path, [autodrop, recorder, RunsOutOfMemory(25)], auto_find_batch_size=True)
     trainer.train()
     assert trainer.state.train_batch_size < 4
     assert_follows_algorithm_1(trainer, autodrop, recorder)

@@ -4,7 +4,19 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import QUICK_PAPER, Loop, Normalised, Regressor, batch, events, everything, flat, logged, make_trainer
+from helpers import (
+    QUICK_PAPER,
+    Loop,
+    Normalised,
+    Regressor,
+    RunsOutOfMemory,
+    batch,
+    events,
+    everything,
+    flat,
+    logged,
+    make_trainer,
+)
 from safetensors.torch import load_file
 from transformers import EarlyStoppingCallback, TrainerCallback
 
@@ -142,9 +154,11 @@ def test_finish_has_trainer_evaluate_save_and_stop_once(tmp_path, evaluates, sav
     trainer = make_trainer(tmp_path, callbacks, max_steps=10**9, **arguments)
     trainer.train()
     assert logged(trainer, "learning_rate")[29:] == pytest.approx([0.05, 0.05, 0.05 * 2 / 3, 0.05 / 3])
-    assert [entry["step"] for entry in trainer.state.log_history if "eval_loss" in entry].count(33) == 1
+    assert [entry["step"] for entry in trainer.state.log_history if "eval_loss" in entry].count(33) == (
+        evaluates != "no"
+    )
     assert watcher.saves.count(33) == 1
-    assert saved(tmp_path / "checkpoint-33") == watcher.evaluated[33] == everything(trainer.model)
+    assert saved(tmp_path / "checkpoint-33") == watcher.trained[33] == everything(trainer.model)
     trainer.save_state()
     assert summarize(tmp_path)["total_steps"] == 33
 
@@ -165,6 +179,56 @@ def test_a_resume_completes_the_ramp_and_a_later_one_goes_on(tmp_path):
     assert (len(rates), rates[35:55]) == (120, [0.05] * 20)
     assert rates[-1] < 0.005
     assert len(events(ours.history)) == 2
+
+
+@pytest.mark.parametrize("finish_at", [None, 14, 20], ids=["planned", "in an epoch", "at the end of one"])
+@pytest.mark.parametrize("strategy", ["steps", "epoch"])
+def test_a_job_that_is_run_again_leaves_the_run_as_it_ended(tmp_path, strategy, finish_at):
+    def job(resumes):
+        ours, watcher = AutoDrop(keep_average=True, **QUICK_PAPER), Watcher()
+        arguments = {**EVERY_TEN, "save_strategy": strategy, "eval_strategy": strategy, "max_steps": 45}
+        trainer = make_trainer(
+            tmp_path, [ours, watcher, At(finish_at, lambda: ours.finish(10))], Normalised(), **arguments
+        )
+        trainer.train(resume_from_checkpoint=resumes)
+        files = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
+        return (trainer.state.global_step, everything(trainer.model), ours.history, files), watcher
+
+    first, _ = job(resumes=False)
+    again, watcher = job(resumes=True)
+    assert again == first
+    assert (watcher.trained, watcher.evaluated, watcher.saves) == ({}, {}, [])
+
+
+@pytest.mark.parametrize("fails_at", [30, 35, 49])
+def test_a_retry_with_a_smaller_batch_ramps_down_for_the_steps_that_were_left(tmp_path, fails_at):
+    ours, requests = AutoDrop(early_drop=False), [20]
+    callbacks = [ours, At(30, lambda: requests and ours.finish(requests.pop())), RunsOutOfMemory(fails_at)]
+    trainer = make_trainer(tmp_path, callbacks, max_steps=200, auto_find_batch_size=True)
+    left = 50 - fails_at
+    assert trainer.train().global_step == left
+    assert logged(trainer, "learning_rate") == pytest.approx([0.05 * steps / 20 for steps in range(left, 0, -1)])
+    assert (tmp_path / f"checkpoint-{left}").is_dir()
+
+
+def test_a_ramp_that_skipped_steps_would_carry_past_max_steps_still_ends_and_saves(tmp_path):
+    class Overflows(TrainerCallback):
+        def on_pre_optimizer_step(self, args, state, control, model, **_):
+            if state.global_step % 3 == 0:
+                model.first.weight.grad.fill_(torch.inf)
+
+    ours = AutoDrop(open_ended=True, early_drop=False)
+    trainer = make_trainer(tmp_path, [ours, Overflows, At(20, lambda: ours.finish(18))], max_steps=40, max_grad_norm=0)
+    trainer.accelerator.scaler = torch.amp.GradScaler("cpu")
+    trainer.train()
+    assert logged(trainer, "learning_rate")[-1] < 0.05 / 8
+    assert (tmp_path / "checkpoint-40").is_dir()
+
+
+def test_finish_does_not_evaluate_before_eval_delay(tmp_path):
+    ours = AutoDrop()
+    trainer = make_trainer(tmp_path, [ours, At(10, ours.finish)], eval_strategy="steps", eval_steps=5, eval_delay=20)
+    assert (trainer.train().global_step, logged(trainer, "eval_loss")) == (11, [])
 
 
 def test_finish_needs_a_run(tmp_path):

@@ -236,6 +236,25 @@ def test_a_lower_max_lr_holds_on_resuming(warned):
     assert "max_lr from 10.0 to 0.2" in warned()
 
 
+def test_and_in_a_ramp_that_was_asked_for():
+    world = World(best_at(1000), max_lr=10).run(450)
+    world.controller.finish(100)
+    resumed = Puppet([1.0], total_steps=1000, max_lr=0.2)
+    resumed.controller.load_state_dict(world.run(10).controller.state_dict())
+    assert resumed.controller.get_last_lr() == pytest.approx([0.2 * 0.9])
+
+
+@pytest.mark.parametrize(("learning_rate", "max_lr"), [(2e-4, 5e-4), (5e-5, 1e-4)])
+def test_and_under_trainer_which_loads_the_climbed_rate_first(tmp_path, learning_rate, max_lr):
+    arguments = {"max_steps": 300, "save_strategy": "steps", "save_steps": 150}
+    first = make_trainer(tmp_path, [AutoDrop(max_lr=0.02)], learning_rate=2e-4, **arguments)
+    first.train()
+    assert logged(first, "learning_rate")[150] > 5e-4
+    resumed = make_trainer(tmp_path, [AutoDrop(max_lr=max_lr)], learning_rate=learning_rate, **arguments)
+    resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-150"))
+    assert max(logged(resumed, "learning_rate")[150:]) == pytest.approx(max_lr)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -279,9 +298,9 @@ def test_share_that_an_interruption_put_off_never_speaks_for_a_lower_rate(
     first = World(best_at(1), early_drop=False).run(finish_after)
     first.controller.finish(200)
     state = first.run(200).controller.state_dict()
-    second = World(lambda *_: late_share, early_drop=False, output_dir=tmp_path)
+    second = World(lambda *_: late_share, early_drop=False, total_steps=1001, output_dir=tmp_path)
     second.controller.load_state_dict(state)
-    second.run(800 - finish_after).controller.close()
+    second.run(801 - finish_after).controller.close()
     advice = summarize(tmp_path)["advice"]
     assert (advice and advice["lr"]) == suggested
 

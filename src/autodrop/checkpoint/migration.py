@@ -29,10 +29,19 @@ def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
     return {
         "trainer_step": None,
         **state,
+        "format_version": 5,
+        "cap": _cap_of_format_4(state),
         "policy": {**policy, "climb": {**_NO_CLIMB, **policy.get("climb", {})}},
-        "rate": {"base_rates": None, **state["rate"]},
+        "rate": {"base_rates": None, "ceilings": [], **state["rate"]},
         "jump_test": {"recent_move": 0.0, "follows_a_rewrite": False, **state["jump_test"]},
     }
+
+
+def _cap_of_format_4(state: dict[str, Any]) -> int | None:
+    """Only "auto" saved the length that it planned for. For other runs, any length beyond their end counts as new."""
+    if state["config"]["policy"] == "auto" and not state["config"].get("open_ended"):
+        return cast(int | None, state["plan"]["total_steps"])
+    return None
 
 
 def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:

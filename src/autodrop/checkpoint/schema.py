@@ -5,7 +5,7 @@ from functools import cache
 from types import UnionType
 from typing import Any, TypedDict, Union, get_args, get_origin, get_type_hints, is_typeddict
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Record(TypedDict):
@@ -34,6 +34,7 @@ class RateState(TypedDict):
     peaks: list[float]  # the user's rates after the warm-up
     scheduled: list[float]  # what the user's scheduler last asked for
     reached: list[float]  # the most that it has asked for
+    ceilings: list[float]  # the user's rates at the latest step, above which a requested ramp does not rise
     warmup_steps: int
     scheduler_warms_up: bool
     base_rates: list[float] | None  # the scheduler's, to tell a resume with another learning rate
@@ -117,6 +118,7 @@ class WritesState(TypedDict):
 class RunState(HistoryState, CountState, ScheduleState, MeterState, AveragesState, WritesState):
     format_version: int
     config: dict[str, Any]  # the fields of `AutoDropConfig`, whose names are public
+    cap: int | None  # the most steps that the run was to take, also if it was planned as open-ended
     rate: RateState
     request: RequestState | None  # to end the run, which the ranks have yet to agree on
     parameters: dict[str, list[int]]  # the shape of each that is followed

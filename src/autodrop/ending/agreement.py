@@ -14,7 +14,8 @@ class StoreAgreement:
     """
 
     def __init__(self, store: Any, key: str) -> None:
-        self._store, self._key = store, key
+        self._store = store
+        self._key = key
         self._turn = 0
         self._seen = ""
 

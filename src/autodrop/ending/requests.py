@@ -1,6 +1,9 @@
 """Gathers the requests to end a run, and has all ranks hear each at one step."""
 
 import os
+from dataclasses import astuple, replace
+
+import torch
 
 from ..config import AutoDropConfig, whole_number
 from ..reporting import messages
@@ -13,6 +16,8 @@ from .time_limit import TimeLimit
 
 # Each turn at the store is a round trip to one server for every rank.
 _RANKS_FOR_EACH_STEP = 64
+# A scaler that starts too high skips about sixteen steps. After more than that, a ramp would never get to its end.
+_MOST_SKIPPED_STEPS = 25
 _ONLY_OBSERVES = "it only observes (observe=True), so it cannot ramp the rate down"
 
 
@@ -23,11 +28,12 @@ class EndRequests:
         is_main = ranks.index == 0
         self.pending: Request | None = None  # this rank's, until all ranks know of it
         self._observes = config.observe
+        self.spare_pauses: int | None = None  # as the latest request of the clock has it
+        self._ranks = ranks
         self._log = log
         self._listener = RequestListener(folder, name) if is_main and folder is not None else None
         self._time_limit = TimeLimit(float(config.time_limit)) if is_main and config.time_limit else None
-        is_alone = ranks.store is None or config.observe
-        self._agreement = None if is_alone else StoreAgreement(ranks.store, f"autodrop/{ranks.run_id}/finish")
+        self._agreement = StoreAgreement(ranks.store, f"autodrop/{ranks.run_id}/finish")
         self._steps_between_turns = -(-ranks.count // _RANKS_FOR_EACH_STEP)
         self._calls = 0
 
@@ -37,13 +43,28 @@ class EndRequests:
             raise ValueError(f"AutoDrop cannot finish this run: {_ONLY_OBSERVES}.")
         self._note(Request.after(step, whole_number("steps", steps, minimum=1), "finish() was called"))
 
-    def agree(self, step: int, last_step: int | None, *, is_ending: bool) -> list[Request]:
-        """Call after each step. All ranks get the same requests, none of which ends after `last_step`."""
-        self._look_at_the_clock(step, last_step, is_ending=is_ending)
+    def agree(self, step: int, last_step: int | None, *, is_ending: bool, skipped_in_a_row: int) -> list[Request]:
+        """Call after each step, a skipped one too. All ranks get the same requests, none of which ends too late."""
+        if self._time_limit and (timed := self._time_limit.request(step, last_step, is_ending=is_ending)):
+            self._note(timed)
         self._look_at_the_files(step, last_step)
         self._calls += 1
         requests = self._take_turn() if self._calls % self._steps_between_turns == 0 else []
+        for spare_pauses in (request.spare_pauses for request in requests if request.spare_pauses is not None):
+            self.spare_pauses = spare_pauses
+            messages.warn_if_short_of_time(self._log, step, spare_pauses)
+        if is_ending and skipped_in_a_row >= _MOST_SKIPPED_STEPS:
+            messages.warn_of_a_stalled_ramp(self._log, step, skipped_in_a_row)
+            last_step = step
+        if is_ending and last_step is not None:
+            requests.append(Request(step, last_step, "no more steps can be taken"))
         return [request.within(step, last_step) for request in requests]
+
+    def take_over(self, earlier: "EndRequests", shift: int) -> None:
+        """From an attempt that failed. This one stands `shift` steps further."""
+        self._time_limit = earlier._time_limit
+        if (pending := earlier.pending) is not None:
+            self._note(replace(pending, start=max(0, pending.start + shift), end=pending.end + shift))
 
     def load(self, pending: Request | None) -> None:
         self.pending = None if self._observes else pending
@@ -56,13 +77,6 @@ class EndRequests:
         """A request can bring the end closer, and never puts it off."""
         if self.pending is None or request.end < self.pending.end:
             self.pending = request
-
-    def _look_at_the_clock(self, step: int, last_step: int | None, *, is_ending: bool) -> None:
-        if self._time_limit is None:
-            return
-        steps = self._time_limit.steps_left(None if last_step is None else last_step - step, is_ending=is_ending)
-        if steps is not None:
-            self._note(Request(step, step + steps, "the time limit is near"))
 
     def _look_at_the_files(self, step: int, last_step: int | None) -> None:
         listener = self._listener
@@ -83,13 +97,25 @@ class EndRequests:
     def _take_turn(self) -> list[Request]:
         own = self.pending
         requests = [] if own is None else [own]
-        if self._agreement is not None:
-            try:
-                notices = self._agreement.take_turn(None if own is None else [own.start, own.end, own.reason])
-                requests = [Request(*notice) for notice in notices]
-            except RuntimeError as error:  # the store has gone with the process that held it
-                self._agreement = None
-                messages.warn_of_a_failed_store(self._log, error)
+        if self._ranks.count > 1 and not self._observes:
+            requests = self._gather(own) if self._ranks.store is None else self._post(own)
         if self.pending in requests:
             self.pending = None
         return requests
+
+    def _post(self, own: Request | None) -> list[Request]:
+        """No rank may end alone, so after a failure requests wait until all ranks have given the store up."""
+        if self._ranks.has_store_failed:
+            return []
+        try:
+            return [
+                Request(*notice) for notice in self._agreement.take_turn(None if own is None else list(astuple(own)))
+            ]
+        except RuntimeError as error:
+            self._ranks.note_store_failure()
+            messages.warn_of_a_failed_store(self._log, error)
+            return []
+
+    def _gather(self, own: Request | None) -> list[Request]:
+        (count,) = self._ranks.sum(torch.tensor([float(own is not None)], device="cpu"))
+        return list(filter(None, self._ranks.gather(own))) if count else []

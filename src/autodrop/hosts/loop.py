@@ -1,11 +1,12 @@
 """A plain PyTorch loop, which offers nothing. The other hosts add to it."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from ..averaged_model import AveragedModel
 from ..rate.scheduler import bare_scheduler
+from ..resuming import Resumer
+from ..run import Run
 
 
 class Host:
@@ -14,7 +15,13 @@ class Host:
     resumes_from: str | None = None  # a checkpoint whose model and optimizer are loaded already
     global_step: int | None = None  # the host's own count of steps
     log_history: list[dict[str, Any]] | None = None
+    earlier_attempt: Run | None = None  # at the same run, which the host began again after an error
     saves_tensors = True
+
+    @property
+    def attempts_left(self) -> int | None:
+        """Of a host that calls the controller once for each step, a skipped one too, and counts them all."""
+        return None
 
     def find_scheduler(self, optimizer: Any) -> Any:
         return None
@@ -33,14 +40,11 @@ class Host:
     def connect(self, save: Callable[[Any], None], load: Callable[[Any], None], release: Callable[[], None]) -> None:
         """Join the host's checkpoints, and its end. All are methods of the controller; the first two take a folder."""
 
-    def show_average(self, average: AveragedModel, load: Callable[[Path], None]) -> None:
-        """Have the host evaluate and keep the running average, if there is one. `load` takes that of a checkpoint."""
+    def follow(self, run: Run, average: AveragedModel, resumer: Resumer) -> None:
+        """Have the host end with the run, and evaluate and keep its running average if there is one."""
 
     def disconnect(self) -> None:
-        """Undo `connect` and `show_average`."""
-
-    def end_run(self) -> None:
-        """A ramp that was asked for has ended."""
+        """Undo `connect` and `follow`."""
 
     def publish(self, values: dict[str, float], step: int) -> None:
         """Send values to the host's trackers."""

@@ -10,6 +10,8 @@ from transformers import Trainer
 
 from ..averaged_model import AveragedModel
 from ..patches import Patch, StandIn
+from ..resuming import Resumer
+from ..run import Run
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
 from .trainer_average import TrainerAverage
@@ -25,11 +27,20 @@ class TrainerHost(AccelerateHost):
         sets_the_rate: bool,
         save: Callable[[Path], None],
         catch_up: Callable[[], None],
+        earlier: "TrainerHost | None",
     ) -> None:
-        """`loop` is the frame that trains, and `save` writes AutoDrop's state into a checkpoint."""
+        """`loop` is the frame that trains, and `save` writes AutoDrop's state into a checkpoint.
+
+        `earlier` is the host of the last run, if that never got to its end.
+        """
         super().__init__(trainer.accelerator)
-        self.trainer, self._sets_the_rate, self._save, self._catch_up = trainer, sets_the_rate, save, catch_up
-        self.has_ended = False  # on request
+        self.trainer = trainer
+        self._sets_the_rate = sets_the_rate
+        self._save = save
+        self._catch_up = catch_up
+        self._call_of_train = internals.call_of_train()
+        if earlier is not None and earlier._call_of_train is self._call_of_train:
+            self.earlier_attempt = earlier.run
         self.resumes_from = internals.resumed_checkpoint(loop)
         self.output_dir = trainer.args.output_dir
         self.global_step = trainer.state.global_step
@@ -40,6 +51,21 @@ class TrainerHost(AccelerateHost):
         self._interceptions: list[Patch] = []
         self._depth = 0  # of intercepted calls; an error that an outer one catches does not end the run
         self._event: str | None = None
+
+    @property
+    def attempts_left(self) -> int:
+        return max(0, self.trainer.state.max_steps - self.trainer.state.global_step)
+
+    @property
+    def is_over(self) -> bool:
+        """Trainer takes one step before it asks whether to stop, also when it resumes a run that has ended."""
+        return self._sets_the_rate and (self.run.is_finished or not self.attempts_left)
+
+    @property
+    def has_time_to_evaluate(self) -> bool:
+        """Where a time limit leaves room for one evaluation, it is the last. The save comes only after it."""
+        pauses = self.run.requests.spare_pauses
+        return pauses is None or pauses >= (1 if self.run.is_finished else 2)
 
     def name_chosen_schedule(self, scheduler: Any) -> str | None:
         return internals.chosen_schedule(self.trainer)
@@ -58,15 +84,14 @@ class TrainerHost(AccelerateHost):
         ]
         if self._sets_the_rate:
             stand_ins.append((trainer, internals.RATE_GETTER, self._used_rate))
+            stand_ins.append((trainer, internals.empty_epoch(trainer)[0], self._unless_over))
         self._interceptions = [Patch(*stand_in) for stand_in in stand_ins]
         self._log.take_out()
 
-    def show_average(self, average: AveragedModel, load: Callable[[Path], None]) -> None:
-        self._average = TrainerAverage(self.trainer, average, load, self._catch_up)
+    def follow(self, run: Run, average: AveragedModel, resumer: Resumer) -> None:
+        self.run = run
+        self._average = TrainerAverage(self.trainer, average, resumer.load_running_average, self._catch_up)
         self._interceptions += self._average.intercept(is_resumed=self.resumes_from is not None)
-
-    def end_run(self) -> None:
-        self.has_ended = True
 
     def disconnect(self) -> None:
         super().disconnect()
@@ -88,6 +113,9 @@ class TrainerHost(AccelerateHost):
     def _with_whole_log(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         with self._log.whole():
             return method(*args, **kwargs)
+
+    def _unless_over(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        return internals.empty_epoch(self.trainer)[1] if self.is_over else method(*args, **kwargs)
 
     def _used_rate(self, method: Callable[..., Any]) -> float:
         """A scheduler of the user's own need not report the rate that AutoDrop has set."""

@@ -43,6 +43,24 @@ def resumed_checkpoint(loop: FrameType) -> str | None:
     return os.fspath(resumed) if resumed else None
 
 
+def call_of_train() -> object:
+    """The same in each attempt of `auto_find_batch_size`. Reads the local `inner_training_loop` of `Trainer.train`."""
+    name = "inner_training_loop"
+    return next((frame.f_locals.get(name) for frame in frames() if name in frame.f_code.co_varnames), None) or object()
+
+
+def empty_epoch(trainer: Trainer) -> tuple[str, Any]:
+    """A method of the loop, and what it returns where an epoch has no step."""
+    return ("_run_epoch", None) if hasattr(trainer, "_run_epoch") else ("get_batch_samples", ([], None))
+
+
+def evaluates_now(trainer: Trainer) -> bool:
+    """Whether the user's settings allow an evaluation."""
+    args, state = trainer.args, trainer.state
+    progress = state.epoch if args.eval_strategy == "epoch" else state.global_step
+    return bool(args.eval_strategy != "no" and (args.eval_delay or 0) <= (progress or 0))
+
+
 def loop_methods(trainer: Trainer) -> tuple[str, ...]:
     """Those in which the loop spends its time. Transformers 4 has no `_run_epoch`."""
     if hasattr(trainer, "_run_epoch"):

@@ -10,22 +10,24 @@ from torch import Tensor
 from ..checkpoint.schema import RateState
 from ..class_names import is_a
 from ..config import AutoDropConfig
+from ..schedule.values import ROUNDING
 from .optimizer import OptimizerInfo, read_rates, write_rates
 from .optimizer_view import OptimizerView
 from .scheduler import SchedulerInfo
 from .warmup import Warmup, find_warmup
 
-_ROUNDING = 1e-6  # of a rate that has been through fp32
-
 
 @dataclass
 class _UserRates:
-    peaks: list[float] = field(default_factory=list)  # each group's own rate after warm-up
-    scheduled: list[float] = field(default_factory=list)  # what the user's scheduler last asked for
-    reached: list[float] = field(default_factory=list)  # the most that it has asked for
+    """As `RateState` describes them."""
+
+    peaks: list[float] = field(default_factory=list)
+    scheduled: list[float] = field(default_factory=list)
+    reached: list[float] = field(default_factory=list)
+    ceilings: list[float] = field(default_factory=list)
     warmup_steps: int = 0
     scheduler_warms_up: bool = False
-    base_rates: list[float] | None = None  # the scheduler's, to tell a resume with another learning rate
+    base_rates: list[float] | None = None
 
 
 def refuse_rivals(optimizer: OptimizerInfo, scheduler: SchedulerInfo | None, config: AutoDropConfig) -> None:
@@ -52,21 +54,36 @@ class LearningRate:
         total_steps: int | None,
         scheduler_steps_early: bool,
     ) -> None:
-        self._optimizer, self._scheduler, self._config, self._warn = optimizer, scheduler, config, warn
-        self._given_warmup, self._total_steps = warmup_steps, total_steps
+        self._optimizer = optimizer
+        self._scheduler = scheduler
+        self._config = config
+        self._warn = warn
+        self._given_warmup = warmup_steps
+        self._total_steps = total_steps
         self._scheduler_steps_early = scheduler_steps_early
-        self._is_attached = self._scheduler_has_moved = self._knows_the_curve = self._has_trained = False
+        self._is_attached = False
+        self._scheduler_has_moved = False
+        self._knows_the_curve = False
+        self._has_trained = False
+        self._may_rise = True
         self._idle_steps = 0
         self._written: list[float] = []
         self._planned: list[float] = []  # for the step that is under way; the scheduler may have moved on since
-        self._step, self._scale, self._floor = 0, 1.0, 0.0
+        self._step = 0
+        self._scale = 1.0
+        self._floor = 0.0
         self._user = _UserRates()
         self.adopt(0, is_loaded=False)
         self._given_rates = list(self._user.peaks)
-        if config.max_lr is not None and config.max_lr < self.peak() * (1 - _ROUNDING):
+
+    def exceeds_max_lr(self) -> bool:
+        return self._config.max_lr is not None and self._config.max_lr < self.peak() * (1 - ROUNDING)
+
+    def refuse_if_above_max_lr(self) -> None:
+        if self.exceeds_max_lr():
             raise ValueError(
-                f"AutoDrop: max_lr={config.max_lr:g} is below your learning rate, {self.peak():g}. It is how far the "
-                "rate may climb past yours: raise it, or leave it out and lower the learning rate."
+                f"AutoDrop: max_lr={self._config.max_lr:g} is below your learning rate, {self.peak():g}. It is how "
+                "far the rate may climb past yours: raise it, or leave it out and lower the learning rate."
             )
 
     def adopt(self, step: int, *, is_loaded: bool) -> None:
@@ -121,7 +138,7 @@ class LearningRate:
         rates = self._scaled(user.scheduled[:known] + user.peaks[known:], level)
         # A rate that the user has set since, or that was never ours, stays.
         triples = zip(rates, read_rates(self._optimizer), self._written, strict=False)
-        rates = [rate if math.isclose(now, written, rel_tol=_ROUNDING) else now for rate, now, written in triples]
+        rates = [rate if math.isclose(now, written, rel_tol=ROUNDING) else now for rate, now, written in triples]
         write_rates(self._optimizer, rates)
         if self._scheduler is not None:
             self._scheduler.give_back_optimizer()
@@ -137,14 +154,20 @@ class LearningRate:
         if not self._scheduler_has_moved:
             self._check_idle_scheduler(step)
             return False
-        rises = any(now > most * (1 + _ROUNDING) for now, most in zip(user.scheduled, user.reached, strict=True))
+        rises = any(now > most * (1 + ROUNDING) for now, most in zip(user.scheduled, user.reached, strict=True))
         user.reached = list(map(max, user.scheduled, user.reached))
         user.peaks[: len(user.reached)] = map(max, user.reached, user.peaks)
-        return rises and is_late and self._given_warmup is None
+        return rises and is_late and self._given_warmup is None and self._may_rise
 
-    def set(self, step: int, scale: float, floor: float) -> None:
-        """Set the rate for the optimizer step that follows `step` steps."""
-        self._step, self._scale, self._floor = step, scale, floor
+    def set(self, step: int, scale: float, floor: float, *, may_rise: bool) -> None:
+        """Set the rate for the optimizer step that follows `step` steps. A warm-up ends where it may not rise."""
+        is_new_step = step != self._step
+        self._step = step
+        self._scale = scale
+        self._floor = floor
+        self._may_rise = may_rise
+        if is_new_step or not self._user.ceilings:
+            self._user.ceilings = self._own_rates()
         self.apply()
         self._planned = self._written
 
@@ -186,7 +209,7 @@ class LearningRate:
             return
         if scheduler is None:
             for given, peak, now in zip(self._given_rates, user.peaks, self.rates(), strict=False):
-                if not any(math.isclose(given, rate, rel_tol=_ROUNDING) for rate in (peak, now)):
+                if not any(math.isclose(given, rate, rel_tol=ROUNDING) for rate in (peak, now)):
                     self._warn(
                         "other rate",
                         f"the checkpoint's learning rate, {peak:.3g}, holds, and not the optimizer's {given:.3g}. "
@@ -197,9 +220,9 @@ class LearningRate:
         if before is None and is_a(scheduler.scheduler, "LambdaLR") and scheduler.scheduler.last_epoch == 0:
             before = user.peaks  # older formats have no base rates
         ratios = [new / old if old else 1.0 for new, old in zip(bases or (), before or (), strict=False)]
-        if bases and before and not all(math.isclose(ratio, 1, rel_tol=_ROUNDING) for ratio in ratios):
+        if bases and before and not all(math.isclose(ratio, 1, rel_tol=ROUNDING) for ratio in ratios):
             self._warn("other rate", f"the learning rate is {max(bases):.3g}; the checkpoint had {max(before):.3g}.")
-            for rates in (user.peaks, user.scheduled, user.reached):
+            for rates in (user.peaks, user.scheduled, user.reached, user.ceilings):
                 rates[: len(ratios)] = [rate * ratio for rate, ratio in zip(rates, ratios, strict=False)]
             self.expect_outside_change()
             self.apply()
@@ -222,16 +245,19 @@ class LearningRate:
             "peaks": list(user.peaks),
             "scheduled": list(user.scheduled),
             "reached": list(user.reached),
+            "ceilings": list(user.ceilings),
             "warmup_steps": user.warmup_steps,
             "scheduler_warms_up": user.scheduler_warms_up,
             "base_rates": user.base_rates,
         }
 
-    def load(self, state: RateState) -> None:
+    def load(self, state: RateState, step: int) -> None:
+        self._step = step
         self._user = _UserRates(
             peaks=list(state["peaks"]),
             scheduled=list(state["scheduled"]),
             reached=list(state["reached"]),
+            ceilings=list(state["ceilings"]),
             warmup_steps=state["warmup_steps"],
             scheduler_warms_up=state["scheduler_warms_up"],
             base_rates=state["base_rates"],
@@ -262,7 +288,8 @@ class LearningRate:
         user = self._user
         if not (self._scheduler_has_moved or self._knows_the_curve or self._step or self._has_trained):
             user.reached = [0.0] * len(user.reached)  # the optimizer's first rates were only placeholders
-        user.scheduled[index], self._scheduler_has_moved = rate, True
+        user.scheduled[index] = rate
+        self._scheduler_has_moved = True
         # DeepSpeed steps its scheduler before Trainer reads the rate to log, which must be the one that was used.
         if index == len(user.scheduled) - 1 and not self._scheduler_steps_early:
             self.apply()
@@ -279,6 +306,8 @@ class LearningRate:
         rates += [peak * shape for peak in user.peaks[known:]]
         if self._step < user.warmup_steps and not user.scheduler_warms_up:
             rates = [rate * (self._step / user.warmup_steps) for rate in rates]
+        if not self._may_rise:
+            rates[: len(user.ceilings)] = map(min, rates, user.ceilings)
         return rates
 
     def _scaled(self, own: list[float], scale: float) -> list[float]:

@@ -9,9 +9,15 @@ from .optimizer import OptimizerInfo
 from .step_hooks import StepHooks, can_hook
 from .unhooked_steps import UnhookedSteps
 
+_OVERDUE_STEPS = 4
+_CALLS_FOR_A_FIRST_STEP = 16
+
 
 class StepCounter:
-    def __init__(self, info: OptimizerInfo, accelerator: Any, engine: Any) -> None:
+    def __init__(self, info: OptimizerInfo, accelerator: Any, engine: Any, *, is_called_once_a_step: bool) -> None:
+        self._is_called_once_a_step = is_called_once_a_step
+        self._calls_for_steps = 0  # of `take`, up to the last step
+        self._steps_seen = 0
         self._info = info
         self._accelerator = accelerator
         self._engine = engine
@@ -49,6 +55,18 @@ class StepCounter:
             return self._count_engine_steps() - self._engine_steps
         return next((hooks.steps for hooks in self._hooks if hooks.has_run), 0)
 
+    @property
+    def skipped_in_a_row(self) -> int:
+        """Steps that a loss scaler has skipped, if the last `take` stood for one of them, and otherwise 0.
+
+        In a loop of the user's own, such a call looks like one under accumulation until a step is long overdue.
+        """
+        if self._is_called_once_a_step:
+            return self.idle_calls
+        usual = max(1, round(self._calls_for_steps / self._steps_seen)) if self._steps_seen else _CALLS_FOR_A_FIRST_STEP
+        overdue, further_calls = divmod(self.idle_calls, usual)
+        return overdue if overdue >= _OVERDUE_STEPS and not further_calls else 0
+
     def attach(self, before_step: Callable[[], None], after_step: Callable[[], None]) -> None:
         for depth, layer in enumerate(self._hookable):
             before, after = partial(self._before_step, depth, before_step), partial(self._after_step, depth, after_step)
@@ -66,6 +84,8 @@ class StepCounter:
             self._note_optimizer_state()
         self._clear()
         self.steps += taken
+        self._calls_for_steps += self.idle_calls + 1 if taken else 0
+        self._steps_seen += taken
         self.idle_calls = 0 if taken else self.idle_calls + 1
         return taken
 
@@ -97,7 +117,8 @@ class StepCounter:
             hook.remove()
 
     def _clear(self) -> None:
-        self.carried, self._has_noted_a_step = 0, False
+        self.carried = 0
+        self._has_noted_a_step = False
         self._engine_steps = 0 if self._engine is None else self._count_engine_steps()
         for hooks in self._hooks:
             hooks.clear()

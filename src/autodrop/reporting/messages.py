@@ -1,6 +1,7 @@
 """What AutoDrop tells the user, in words."""
 
 from collections.abc import Sequence
+from datetime import timedelta
 from pathlib import Path
 
 from ..checkpoint.schema import Record
@@ -216,7 +217,33 @@ def warn_of_constraints(log: Log, names: list[str]) -> None:
 
 
 def warn_of_a_failed_store(log: Log, error: Exception) -> None:
-    log.warning(f"the ranks' store fails ({error}). To end the run early, call finish() on all ranks.")
+    log.warning(f"the ranks' store fails ({error}). From the next measurement on, the ranks meet at each step instead.")
+
+
+def warn_of_a_stalled_ramp(log: Log, step: int, skipped: int) -> None:
+    log.warning(
+        f"step {step}: the run ends before its ramp, since the loss scaler has skipped {skipped} steps in a row."
+    )
+
+
+def warn_if_short_of_time(log: Log, step: int, spare_pauses: int) -> None:
+    if not spare_pauses:
+        log.warning_once("no time", f"step {step}: the time limit leaves no room for another evaluation, only to save.")
+
+
+def warn_of_an_ended_run(log: Log, step: int) -> None:
+    log.warning(
+        f"this run ended on request at step {step}, and stays as it ended. To train further, resume it with a new "
+        f"max_steps or total_steps, above {step}."
+    )
+
+
+def warn_of_a_capped_rate(log: Log, rate: float, max_lr: float | None) -> None:
+    log.warning(f"the optimizer has come with a learning rate of {rate:.3g}, which is held down to max_lr={max_lr:g}.")
+
+
+def tell_of_the_time_limit(log: Log, seconds: float) -> None:
+    log.info(f"the run is to end within {timedelta(seconds=round(seconds))} (time_limit, in hours:minutes:seconds).")
 
 
 def warn_of_missing_state(log: Log, checkpoint_dir: Path, step: int) -> None:

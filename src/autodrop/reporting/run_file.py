@@ -145,7 +145,8 @@ class RunFile:
             del _keepers[self._path]
 
     def _last_step(self) -> int | None:
-        return self._schedule.requested_end or self._total_steps
+        end = self._schedule.requested_end
+        return self._total_steps if end is None else end
 
     def _logged(self) -> list[dict[str, Any]]:
         return self._values if self._trainer_log is None else self._trainer_log

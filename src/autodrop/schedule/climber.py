@@ -7,7 +7,7 @@ from ..config import AutoDropConfig
 from .auto import usual_interval, whole_span
 from .climb import APPROACH, EXPLORE, FIRST_LEVEL, RUNG, SETTLED, UNJUDGED_STEPS, Climb, NoiseShare
 from .noise import noise_share
-from .values import Decision, Measurement, RunShape, UserRate
+from .values import ROUNDING, Decision, Measurement, RunShape, UserRate
 
 # A shorter run would be half over before its rungs were judged.
 SHORTEST_RUN = 100
@@ -52,6 +52,9 @@ class Climber:
     def level_at(self, user: UserRate, step: int) -> float:
         """With the glide from the rung before."""
         return min(self._climb.level_at(step), self._ceiling(user))
+
+    def capped(self, user: UserRate, scale: float) -> float:
+        return scale if self._max_lr is None else min(scale, self._ceiling(user))
 
     def approach_interval(self) -> int:
         intervals = OPEN_ENDED_RUNG_INTERVALS if self._total is None else {}
@@ -129,7 +132,8 @@ class Climber:
             self._climb = Climb(state["phase"], state["level"], *glide, list(state["shares"]))
 
     def _ceiling(self, user: UserRate) -> float:
-        if self._max_lr is None or not 0 < user.rate < self._max_lr:
+        """Below 1 where a resume has brought back a learning rate above `max_lr`."""
+        if self._max_lr is None or not user.rate or math.isclose(user.rate, self._max_lr, rel_tol=ROUNDING):
             return 1.0
         level = self._max_lr / user.rate
         return level if level * user.rate <= self._max_lr else math.nextafter(level, 0)
@@ -152,7 +156,7 @@ class Climber:
         if self._climb.level < 1:
             return self._rise(step, self._climb.level * RUNG, reason)
         restarts = self.approach_interval() != self._hold_interval
-        if self._ceiling(user) == 1:
+        if self._ceiling(user) <= 1:
             self._climb.phase = SETTLED
             return Decision("settled", reason, restarts=restarts, settles=True)
         self._climb.phase = EXPLORE

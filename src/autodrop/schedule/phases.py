@@ -34,6 +34,7 @@ class Request:
     start: int
     end: int
     reason: str
+    spare_pauses: int | None = None  # under a time limit: how many evaluations there is time for, up to two
 
     @classmethod
     def after(cls, start: int, steps: int | None, reason: str) -> "Request":
@@ -48,7 +49,8 @@ class Request:
 
     def within(self, step: int, last_step: int | None) -> "Request":
         """As it can still be met after `step` steps."""
-        return replace(self, start=min(self.start, step), end=max(step, min(self.end, last_step or self.end)))
+        end = self.end if last_step is None else min(self.end, last_step)
+        return replace(self, start=min(self.start, step), end=max(step, end))
 
     @property
     def interval(self) -> int:

@@ -3,6 +3,7 @@
 The published rules have no climb, and return to the hold after each drop. A request to end leads straight to a ramp.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -74,7 +75,7 @@ class Schedule:
         """What multiplies the user's rate once `step` steps are done, before the floor."""
         if self._ending is None:
             return self._planned_scale(step)
-        return self._ending.scale * self._share_of_the_ending(step)
+        return self._climber.capped(self.user, self._ending.scale) * self._share_of_the_ending(step)
 
     def floor(self, step: int) -> float:
         """For the group with the largest rate. A policy's default comes down with a requested ramp."""
@@ -139,13 +140,14 @@ class Schedule:
         first = self._ramp.start + 1 if self._ramp and self._ending else self._climber.first_snapshot(self.user)
         self._set_due(max(first, earliest), step)
 
-    def end(self, request: Request, step: int) -> Decision | None:
+    def end(self, request: Request, step: int, highest_rate: float = math.inf) -> Decision | None:
         """Ramp down as asked. A later request can only bring the end closer, and then gives no decision."""
         if self._ending is not None:
             self._end_by(request.end, step)
             return None
         self.restart()
-        self._ending = Ending(request.reason, request.interval, self.scale(request.start))
+        scale = min(self.scale(request.start), highest_rate / (self.user.rate or 1.0))
+        self._ending = Ending(request.reason, request.interval, scale)
         self._window = request.window(step) if self._ramp is None else None
         self._ramp = Ramp(request.start, request.end)
         self.ramp_start = None if self._window else step
@@ -231,7 +233,7 @@ class Schedule:
         self._climber.restart()
 
     def _planned_scale(self, step: int) -> float:
-        level = self.level * self._climber.level_at(self.user, step)
+        level = self._climber.capped(self.user, self.level * self._climber.level_at(self.user, step))
         return self._ramp.lower(level, step) if self._ramp and not self._ending else level
 
     def _share_of_the_ending(self, step: int) -> float:

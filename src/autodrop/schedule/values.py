@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+ROUNDING = 1e-6  # of a rate that has been through fp32
+
 
 @dataclass(frozen=True)
 class RunShape:

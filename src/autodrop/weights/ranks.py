@@ -24,12 +24,15 @@ class Ranks:
         self.index = 0 if group is None else dist.get_rank(group)
         self._device = torch.device("cpu") if self.count == 1 else _collective_device(group, model_devices)
         self.held_error: Exception | None = None
-        self.run_id = self.gather(uuid.uuid4().hex)[0]
+        store = None if self.count == 1 else _working_store(group)
+        run_ids, have_stores = zip(*self.gather((uuid.uuid4().hex, store is not None)), strict=True)
+        self.run_id: str = run_ids[0]
+        self.store = store if all(have_stores) else None  # of keys and values; under MPI there is none
+        self.has_store_failed = False  # on this rank
 
-    @property
-    def store(self) -> Any:
-        """The key-value store that the ranks share, if there are several."""
-        return None if self._group is None or self.count == 1 else self._group.get_group_store()
+    def note_store_failure(self) -> None:
+        """At their next sum, all ranks give the store up."""
+        self.has_store_failed = True
 
     def broadcast(self, values: Tensor) -> Tensor:
         """The main rank's `values`."""
@@ -53,18 +56,22 @@ class Ranks:
         if self.count == 1:
             return values.tolist()
         values = values.to(self._device).double()
-        message = torch.cat([values, values.new_full((1,), float(self.held_error is not None))])
+        flags = [values.new_full((1,), float(flag)) for flag in (self.held_error is not None, self.has_store_failed)]
+        message = torch.cat([values, *flags])
         dist.all_reduce(message, group=self._group)
-        *sums, failures = message.tolist()
+        *sums, failures, store_failures = message.tolist()
+        if store_failures:
+            self.store = None
         if failures:
             self._raise_everywhere()
         return sums
 
     def all_arrive(self, seconds: float) -> bool:
         """False on the main rank if the others do not call this in time. Unlike a collective, it can be given up."""
-        if self.count == 1:
+        if self.store is None:
             return True
-        store, key, deadline = self.store, f"autodrop/{self.run_id}", time.monotonic() + seconds
+        store, key = self.store, f"autodrop/{self.run_id}"
+        deadline = time.monotonic() + seconds
         store.add(key, 1)
         while self.index == 0 and store.add(key, 0) < self.count:
             if time.monotonic() > deadline:
@@ -109,6 +116,17 @@ class Ranks:
         gathered = [torch.empty_like(values) for _ in range(self.count)]
         dist.all_gather(gathered, values, group=self._group)
         return torch.stack(gathered).cpu()
+
+
+def _working_store(group: Any) -> Any:
+    """Calls torch's private `_get_process_group_store`, since torch 2.6 has no public way."""
+    try:
+        store = dist.distributed_c10d._get_process_group_store(group)
+        store.compare_set("autodrop", "", "works")
+        store.add("autodrop/count", 0)
+    except (RuntimeError, AttributeError):
+        return None
+    return store
 
 
 def _collective_device(group: "dist.ProcessGroup | None", model_devices: Iterable[torch.device]) -> torch.device:
