@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from accelerate.utils import gather_object
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from .checkpoint.schema import Record
@@ -11,7 +10,7 @@ from .config import AutoDropConfig, make_config
 from .controller import AutoDropController
 from .hosts.trainer import TrainerHost
 from .hosts.trainer_internals import can_save_checkpoints, evaluates_now, find_trainer, steps_per_epoch
-from .reporting.log import Log
+from .reporting import messages
 
 
 class AutoDrop(TrainerCallback):
@@ -53,7 +52,6 @@ class AutoDrop(TrainerCallback):
         host = TrainerHost(
             trainer,
             loop,
-            sets_the_rate=not self.config.observe,
             save=self._save,
             catch_up=self._catch_up,
             earlier=earlier,
@@ -92,11 +90,13 @@ class AutoDrop(TrainerCallback):
     def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         if self._run is None or self._saved_step == state.global_step:
             return
-        folder = Path(args.output_dir or ".", f"checkpoint-{state.global_step}")
-        if any(gather_object([folder.is_dir()])):
-            self._save(folder)  # a subclass saved without calling `save_model`
+        # A subclass has saved without `save_model`, or has called that on other ranks alone.
+        run, folder = self._run[1].run, Path(args.output_dir or ".", f"checkpoint-{state.global_step}")
+        seen = [args.should_save and folder.is_dir()]
+        if any(seen if run.followed.layout.is_replicated else run.ranks.gather(seen[0])):
+            self._save(folder)
         elif self._saved_step is None:
-            Log(speaks=args.process_index == 0).warning("this Trainer saves in its own way, without AutoDrop's state.")
+            messages.warn_of_other_checkpoints(run.log)
         self._saved_step = state.global_step
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
@@ -114,8 +114,7 @@ class AutoDrop(TrainerCallback):
             run[0].close()
 
     def _catch_up(self) -> None:
-        if self._run is not None and (host := self._run[1]).global_step != host.trainer.state.global_step:
-            host.global_step = host.trainer.state.global_step
+        if self._run is not None and self._run[1].note_step():
             self._run[0].step()
 
     def _save(self, folder: Path) -> None:

@@ -2,7 +2,6 @@
 
 import os
 import sys
-import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,8 +16,9 @@ from .checkpoint.schema import Record
 from .config import AutoDropConfig, make_config, whole_number
 from .ending.requests import EndRequests
 from .hosts.accelerate import AccelerateHost
-from .hosts.loop import Host
+from .hosts.loop import Connection, Host
 from .hosts.registry import Registration
+from .patches import weakly
 from .rate.learning_rate import LearningRate, refuse_rivals
 from .rate.optimizer import OptimizerInfo
 from .rate.scheduler import SchedulerInfo
@@ -114,7 +114,7 @@ class AutoDropController:
             ranks=ranks,
             counter=counter,
             rate=rate,
-            requests=EndRequests(config, ranks, log, name, folder),
+            requests=EndRequests(config, ranks, log, folder),
             reporter=self._reporter,
         )
         self._saver = Saver(name)
@@ -152,6 +152,7 @@ class AutoDropController:
         self._refuse_if_closed()
         self._average.refuse_inside("train")
         run = self._run
+        self._registration.note_step()
         run.step(self._host.attempts_left)
         if run.steps:
             self._note_a_step(run)
@@ -204,6 +205,7 @@ class AutoDropController:
         """
         host = self._host
         self._average.refuse_inside("save a state to resume from")
+        self._registration.claim(Path(checkpoint_dir))
         self._saver.save(
             self._run, Path(checkpoint_dir), with_tensors=host.saves_tensors, trainer_step=host.global_step
         )
@@ -215,6 +217,7 @@ class AutoDropController:
             if not Path(checkpoint_dir).is_dir():
                 raise FileNotFoundError(f"AutoDrop cannot load {checkpoint_dir}: there is no such folder.")
         self._resumer.load(Path(checkpoint_dir))
+        self._registration.note_load(Path(checkpoint_dir))
 
     def __enter__(self) -> "AutoDropController":
         return self
@@ -237,13 +240,13 @@ class AutoDropController:
         host = self._host
         self._registration.open()
         try:
-            run.attach(_weakly(self._before_optimizer_step), _weakly(run.end_optimizer_step))
-            host.connect(self.save_state, self.load_state, self._release)
-            host.follow(run, self._average, self._resumer)
+            run.attach(weakly(self._before_optimizer_step), weakly(run.end_optimizer_step))
+            host.connect(Connection(self.save_state, self.load_state, self._release, self._average, self._resumer))
             if host.resumes_from is None:
                 run.restart_measuring(weights_are_final=True)
             else:
                 self._resumer.load(Path(host.resumes_from), trainer_step=host.global_step)
+                self._resumer.check_the_weights(are_of_that_checkpoint=True)
                 self._resumer.loaded_run()
             if host.earlier_attempt is not None:
                 run.take_over(host.earlier_attempt)
@@ -276,6 +279,7 @@ class AutoDropController:
             self._release()
             return
         self._average.refuse_inside("train")
+        self._resumer.check_the_weights(are_of_that_checkpoint=False)
         run = self._run
         is_first = not (self._has_stepped or self._resumer.has_loaded)
         if run.writes.before_step() and is_first and run.meter.is_started:
@@ -285,9 +289,3 @@ class AutoDropController:
         if run.counter.carried:  # the state was saved between the optimizer's step and ours
             self.step()
         run.begin_optimizer_step()
-
-
-def _weakly(method: Callable[[], None]) -> Callable[[], None]:
-    """The optimizer must not keep a controller that its user has dropped."""
-    reference = weakref.WeakMethod(method)
-    return lambda: bound() if (bound := reference()) is not None else None

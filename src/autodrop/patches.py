@@ -1,5 +1,6 @@
 """Stands in for methods of one object, for the length of a run."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -34,6 +35,12 @@ class Patch:
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_stand_in": None}  # a copy of the owner is no part of the run
+
+
+def weakly(method: Callable[..., None]) -> Callable[..., None]:
+    """For a hook, which must not keep an object that its user has dropped."""
+    reference = weakref.WeakMethod(method)
+    return lambda *args, **kwargs: bound(*args, **kwargs) if (bound := reference()) is not None else None
 
 
 class Patches:

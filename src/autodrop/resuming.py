@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from .checkpoint import fingerprint
 from .checkpoint.folder import read_folder
 from .checkpoint.saved import Saved, StateError, blaming
 from .checkpoint.schema import RunState
@@ -22,6 +23,7 @@ class Resumer:
         self._run = run
         self._folder_name = folder_name
         self._after_load: Callable[[], None] | None = None
+        self._check: Callable[[bool], None] | None = None
         self.has_loaded = False
 
     def loaded_run(self) -> Run:
@@ -33,16 +35,21 @@ class Resumer:
     def load(self, checkpoint_dir: Path, *, trainer_step: int | None = None) -> None:
         saved = read_folder(checkpoint_dir / self._folder_name, self._run.ranks)
         if saved is None:
-            self._run.averages.forget_running()
-            self._run.writes.load({"written": []})
-            self._run.requests.load(None)
-            self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
+            self._load_nothing(checkpoint_dir, trainer_step)
             return
         saved_step = saved.state["trainer_step"]
         if None not in (trainer_step, saved_step) and saved_step != trainer_step:
             raise StateError(saved.source, f"it is from step {saved_step}, and its checkpoint from {trainer_step}")
         self.resume(saved)
         self._run.reporter.run_file.load(checkpoint_dir)
+        if saved.parts_for is not None:  # with `save_only_model`, the model's files may hold the running average
+            self._check = partial(self._compare, saved.source, saved.state["fingerprint"], checkpoint_dir, trainer_step)
+
+    def check_the_weights(self, *, are_of_that_checkpoint: bool) -> None:
+        """All ranks call this together once the model is loaded, which is known or else only likely to be done."""
+        check, self._check = self._check, None
+        if check is not None:
+            check(are_of_that_checkpoint)
 
     def resume(self, saved: Saved) -> None:
         """All ranks call this together. Nothing is changed until all of `saved` has been checked."""
@@ -65,7 +72,7 @@ class Resumer:
         if vectors is None and saved.parts_for is not None:
             why_not_exact = why_not_exact or "the weights are sharded differently now"
 
-        self._after_load = None
+        self._after_load = self._check = None
         self._load_parts(state, schedule)
         self._load_vectors(vectors, layout)
         if not why_no_rate:
@@ -84,9 +91,8 @@ class Resumer:
         self._once_loaded(self._adopt_the_rate if why_no_rate else run.rate.follow_other_learning_rate)
 
     def load_running_average(self, checkpoint_dir: Path) -> None:
-        """At the end of a run: in place of its own, the average that an evaluation at that checkpoint saw, if any."""
+        """At the end of a run: the average that an evaluation at that checkpoint saw, if any."""
         run = self._run
-        run.averages.forget_running()
         saved = read_folder(checkpoint_dir / self._folder_name, run.ranks)
         if saved is None or saved.parts_for is None:  # with `save_only_model`, the model's own files hold it
             return
@@ -94,10 +100,36 @@ class Resumer:
             layout = self._layout_for(saved)
         if not saved.state["vectors"]["running"] or any(run.ranks.gather(saved.state["written"])):
             return
+        if (
+            mismatch := fingerprint.compare(saved.state["fingerprint"], layout.shards, run.ranks)
+        ) and mismatch.is_of_most:
+            raise StateError(saved.source, "it belongs to other weights, as those of an earlier run")
         if (vectors := SavedVectors.open(saved, layout.regions, {"running": layout.everything}, run.ranks)) is None:
             raise StateError(saved.source, "its running average is sharded differently")
         self._load_vectors(vectors, layout)
         run.writes.load(saved.state)
+
+    def _compare(
+        self,
+        source: str,
+        saved: fingerprint.Fingerprint,
+        checkpoint_dir: Path,
+        trainer_step: int | None,
+        are_of_that_checkpoint: bool,
+    ) -> None:
+        run = self._run
+        if (mismatch := fingerprint.compare(saved, run.followed.layout.shards, run.ranks)) is not None:
+            is_passed_over = are_of_that_checkpoint and mismatch.is_of_most
+            messages.warn_of_other_weights(run.log, source, mismatch.names, is_passed_over=is_passed_over)
+            if is_passed_over:
+                self._load_nothing(checkpoint_dir, trainer_step)
+
+    def _load_nothing(self, checkpoint_dir: Path, trainer_step: int | None) -> None:
+        self._check = None
+        self._run.averages.forget_running()
+        self._run.writes.forget()
+        self._run.requests.load(None)
+        self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
 
     def _load_parts(self, state: RunState, schedule: Schedule) -> None:
         run = self._run
@@ -128,8 +160,9 @@ class Resumer:
     def _start_afresh(self, checkpoint_dir: Path, trainer_step: int | None) -> None:
         run = self._run
         run.start_over((run.counter.steps_in_optimizer_state() or 0) if trainer_step is None else trainer_step)
-        messages.warn_of_missing_state(run.log, checkpoint_dir, run.steps)
-        self._adopt_the_rate()
+        run.schedule.go_on_at(run.rate.adopt(run.steps, is_loaded=True))
+        run.restart_measuring(weights_are_final=True)
+        messages.warn_of_missing_state(run.log, checkpoint_dir, run.steps, run.rate.largest())
 
     def _adopt_the_rate(self) -> None:
         self._run.rate.adopt(self._run.steps, is_loaded=True)
@@ -148,8 +181,8 @@ class Resumer:
         schedule = Schedule(run.config, run.shape)
         if state["config"]["observe"] and not run.config.observe:
             return schedule  # its drops never happened
-        schedule.load(state, state["config"]["policy"], is_past_its_ramp=_is_past_its_ramp(state))
         asks_for_more = run.cap != state["cap"] and (run.cap is None or run.cap > steps)
+        schedule.load(state, state["config"]["policy"], is_past_its_ramp=asks_for_more and _is_past_its_ramp(state))
         if ending is not None and (ending["end"] > steps or not asks_for_more) and not run.config.observe:
             schedule.load_ending(ending)
             schedule.end(Request.from_state(ending).within(steps, run.cap), steps)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from .checkpoint import fingerprint
 from .checkpoint.folder import write_replicated, write_sharded
 from .checkpoint.saved import STATISTICS_KEY, Tensors, to_dict
 from .checkpoint.schema import FORMAT_VERSION, RunState
@@ -67,6 +68,7 @@ def _state(run: Run, trainer_step: int | None) -> RunState:
         "request": None if request is None else request.state(),
         "parameters": {name: list(region.shape) for name, region in regions.items()},
         "other_parameters": sorted(set(run.weights.names()) - set(regions)),
+        "fingerprint": fingerprint.take(run.followed.layout.shards),
         "vectors": {kind: len(vectors) for kind, (_, vectors) in _vectors(run).items()},
         "trainer_step": trainer_step,
     }
@@ -74,9 +76,15 @@ def _state(run: Run, trainer_step: int | None) -> RunState:
 
 def _of_all_ranks(run: Run, state: RunState) -> RunState:
     """One file stands for all shards, so it holds what any rank has seen."""
-    written, requests = zip(*run.ranks.gather((state["written"], state["request"])), strict=True)
-    earliest = min(filter(None, requests), key=lambda request: request["end"], default=None)
-    return {**state, "written": sorted(set().union(*written)), "request": earliest}
+    own = state["written"], state["written_lately"], state["request"], state["fingerprint"]
+    written, written_lately, requests, fingerprints = zip(*run.ranks.gather(own), strict=True)
+    return {
+        **state,
+        "written": sorted(set().union(*written)),
+        "written_lately": sorted(set().union(*written_lately)),
+        "request": min(filter(None, requests), key=lambda request: request["end"], default=None),
+        "fingerprint": fingerprint.join(fingerprints),
+    }
 
 
 def _vectors(run: Run) -> dict[str, tuple[Coordinates, list[Vector]]]:

@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
+from autodrop.checkpoint import schema
 from autodrop.weights import coordinates
 
 
@@ -234,3 +235,15 @@ def test_checkpoint_without_state_does_not_take_a_warm_up_rate_for_the_peak(tmp_
         loop.optimizer.load_state_dict(adam_loop().run(loaded_steps).optimizer.state_dict())
     loop.controller.load_state(tmp_path)
     assert loop.run(6 - loaded_steps).rates == pytest.approx([0, 0.025, 0.05, 0.075, 0.1, 0.1][loaded_steps:])
+
+
+def test_the_state_has_the_keys_of_the_schema_and_no_others():
+    loop = Loop(keep_average=True).run(30)
+    loop.controller.finish(20)
+    state = loop.run(3).controller.state_dict()
+    assert state.keys() - {"regions", "blocks", "tensors"} == schema.RunState.__annotations__.keys()
+    for key, kind in {"policy": schema.PolicyState, "rate": schema.RateState, "ending": schema.EndingState}.items():
+        assert state[key].keys() == kind.__annotations__.keys()
+    state["policy"]["climb"]["shares"] = [0.5, "high"]
+    with pytest.raises(ValueError, match=r"damaged: policy\.climb\.shares\[1\] is 'high'"):
+        loop.controller.load_state_dict(state)

@@ -25,6 +25,7 @@ RUNS = {
     "format-3/auto": {"total_steps": 100, "max_lr": 1},
     "format-3/paper": {"policy": "paper", **OPEN_ENDED},
     "format-4/finishing": {"keep_average": True, "early_drop": False},
+    "format-5/finishing": {"keep_average": True, "early_drop": False},
 }
 
 
@@ -54,8 +55,16 @@ def test_run_goes_on_as_if_never_stopped(name, warned):
     assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
 
 
-def test_format_4_completes_its_ramp_and_keeps_its_running_average():
-    saved, puppet, weights = resume("format-4/finishing", 50)  # finish(20) was called after step 30
+@pytest.mark.parametrize(("total_steps", "rate"), [(100, 0), (200, 0.1)])
+def test_format_4_stays_as_it_ended_unless_it_is_given_more_steps(total_steps, rate):
+    controller = Puppet(POINTS[0], total_steps=total_steps, early_drop=False).controller
+    controller.load_state(FIXTURES / "format-4/ended")
+    assert (controller.is_finished, controller.get_last_lr()) == (not rate, [rate])
+
+
+@pytest.mark.parametrize("name", ["format-4/finishing", "format-5/finishing"])
+def test_a_ramp_is_completed_and_the_running_average_kept(name):
+    saved, puppet, weights = resume(name, 50)  # finish(20) was called after step 30
     assert (saved["steps"], puppet.controller.is_finished, puppet.controller.get_last_lr()) == (33, True, [0])
     np.testing.assert_allclose(weights[35], reference.weighted_mean(POINTS[32:36]), atol=1e-6)
     with puppet.controller.averaged():

@@ -101,12 +101,10 @@ test_resume.train({str(tmp_path / "killed")!r}, callbacks=[Dies], save_total_lim
         [sys.executable, "-c", script], cwd=Path(__file__).parents[1], capture_output=True, text=True
     )
     assert process.returncode == -signal.SIGKILL, process.stderr
-    assert sorted(os.listdir(tmp_path / "killed")) == [
-        "_autodrop_job.json",
-        "autodrop_run.json",
-        f"checkpoint-{inside_window}",
-    ]
+    job, *others = sorted(os.listdir(tmp_path / "killed"))
+    assert others == ["autodrop_run.json", f"checkpoint-{inside_window}"]
     assert outcome(*train(tmp_path / "killed", resume=True)) == outcome(trainer, autodrop)
+    assert not (tmp_path / "killed" / job).exists()
 
 
 def test_state_is_complete_when_the_upload_is_queued(tmp_path, monkeypatch):

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import torch
 from accelerate import PartialState
+from accelerate.utils import merge_fsdp_weights
 from helpers import angles, events
 from safetensors.torch import load_file
+from transformers import TrainerCallback
 
-from autodrop import AutoDropController, saving
+from autodrop import AutoDrop, AutoDropController, saving
 
-from .jobs import STEPS, Job, build_model, prepare_loop, run, set_up, tokens
+from .jobs import STEPS, Job, build_model, build_trainer, gathered_masters, prepare_loop, run, set_up, tokens
 from .launcher import launch
 from .test_back_ends import vector
 
@@ -175,3 +177,78 @@ def test_all_ranks_restart_when_one_shard_is_rewritten():
     (drops, (warning,)), (other_drops, _) = launch(2, rewrite_one_rank, Job("fsdp2"))
     assert drops == other_drops == [18]
     assert "step 8: weights (gain) were overwritten" in warning
+
+
+def train_with_saves_on_the_main_process(job, folder):
+    witness = set_up(job)
+    arguments = {"save_strategy": "steps", "save_steps": 10}
+    trainer = build_trainer(job, folder, [AutoDrop(keep_average=True)], **arguments)
+
+    def save_checkpoint(*_):
+        if trainer.is_world_process_zero():
+            trainer.state.best_model_checkpoint = f"{folder}/checkpoint-{trainer.state.global_step}"
+            trainer.save_model(trainer.state.best_model_checkpoint, _internal_call=True)
+
+    trainer._save_checkpoint = save_checkpoint
+    trainer.args.load_best_model_at_end = job.backend == "ddp"
+    trainer.train()
+    return witness.seen["warnings"]
+
+
+@pytest.mark.parametrize(("backend", "files"), [("ddp", 1), ("zero2", 2)])
+def test_a_trainer_may_save_on_the_main_process_alone(tmp_path, backend, files):
+    warnings, _ = launch(2, train_with_saves_on_the_main_process, Job(backend, "trainer"), tmp_path)
+    assert len(list(tmp_path.glob(f"checkpoint-{STEPS}/autodrop/*.safetensors"))) == files
+    assert ["Only some ranks have loaded the best" in warning for warning in warnings] == [True] * (backend == "ddp")
+
+
+def train_for_the_best_model(job, folder, damages):
+    class ScoresAndDamages(TrainerCallback):
+        def on_evaluate(self, args, state, control, metrics, **_):
+            metrics["eval_score"] = -state.global_step
+            scored.append(gathered_masters(trainer.model_wrapped))
+            if damages and state.global_step == STEPS and args.process_index == 1:
+                (folder / "checkpoint-10/autodrop/tensors-1.safetensors").write_bytes(b"")
+
+    witness, scored = set_up(job), []
+    arguments = {"save_strategy": "steps", "save_steps": 10, "eval_strategy": "steps", "eval_steps": 10}
+    arguments |= {"load_best_model_at_end": True, "metric_for_best_model": "score"}
+    trainer = build_trainer(job, folder, [AutoDrop(keep_average=True), ScoresAndDamages], **arguments)
+    trainer.train()
+    return scored[0], gathered_masters(trainer.model_wrapped), witness.seen["warnings"]
+
+
+def test_a_best_average_that_one_rank_cannot_read_is_a_warning_and_not_the_end(tmp_path):
+    (scored, left, (warning,)), _ = launch(2, train_for_the_best_model, Job("fsdp2", "trainer"), tmp_path, True)
+    assert "tensors-1.safetensors: it is damaged" in warning and "The best model has its own weights" in warning
+    trained = load_file(tmp_path / "checkpoint-10/model.safetensors")
+    assert all(np.array_equal(left[name], trained[name]) for name in scored)
+
+
+def test_with_a_sharded_state_dict_the_model_that_was_scored_is_saved(tmp_path):
+    job = Job("fsdp2", "trainer", extra={"state_dict_type": "SHARDED_STATE_DICT"})
+    (scored, _, (warning,)), _ = launch(2, train_for_the_best_model, job, tmp_path, False)
+    assert f"is in {tmp_path}/pytorch_model_fsdp_0" in warning
+    merge_fsdp_weights(tmp_path / "pytorch_model_fsdp_0", tmp_path / "merged", safe_serialization=True)
+    merged = load_file(tmp_path / "merged/model.safetensors")
+    assert all(np.array_equal(merged[name], scored[name]) for name in scored)
+
+
+def save_over_damaged_files(job, folder):
+    set_up(job)
+    accelerator, model, optimizer = prepare_loop(job, build_model(job, folder))
+    controller = AutoDropController(model, optimizer, accelerator=accelerator, early_drop=False)
+    for is_damaged in (True, False):
+        controller.save_state(folder)
+        accelerator.wait_for_everyone()
+        for path in folder.glob("autodrop/*.safetensors") if is_damaged and accelerator.is_main_process else ():
+            path.write_bytes(path.read_bytes()[:-1] + b"\x7f")
+        accelerator.wait_for_everyone()
+    controller.load_state(folder)
+    return controller.state_dict()["vectors"]
+
+
+@pytest.mark.parametrize("backend", ["ddp", "fsdp2"])
+def test_a_save_replaces_damaged_files_that_have_its_names(tmp_path, backend):
+    job = Job(backend)
+    assert launch(2, save_over_damaged_files, job, tmp_path) == [{"trajectory": 1, "average": 0, "running": 0}] * 2

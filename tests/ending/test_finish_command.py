@@ -135,3 +135,22 @@ def test_a_damaged_request_does_no_harm(tmp_path, content):
 @pytest.mark.parametrize("words", [("--steps", 0), ("--wait", "nan")])
 def test_bad_flags_are_named(tmp_path, words):
     assert words[0] in command(tmp_path, *words)
+
+
+def test_no_job_hides_another_in_its_folder(tmp_path, capsys):
+    first, ended, last = (Loop(output_dir=tmp_path).run(3) for _ in range(3))
+    ended.controller.close()
+    with ThreadPoolExecutor(1) as terminal:
+        outcome = terminal.submit(command, tmp_path)
+        while not outcome.done():
+            first.run(not first.controller.is_finished), last.run(not last.controller.is_finished)
+            time.sleep(0.01)
+    assert (outcome.result(), capsys.readouterr().out.count("The job took the request")) == (None, 2)
+    assert None not in (steps_to_the_end(first), steps_to_the_end(last))
+
+
+def test_a_job_that_does_not_answer_is_named_beside_one_that_does(tmp_path, capsys):
+    busy = Loop(output_dir=tmp_path).run(3)
+    assert while_stepping(Loop(output_dir=tmp_path).run(3), tmp_path, "--wait", 0.5) is None
+    assert "lists another job: the job has not taken the request yet" in capsys.readouterr().err
+    assert steps_to_the_end(busy) is not None

@@ -1,13 +1,15 @@
 """What a Trainer's other callbacks see of AutoDrop, and what a run that fails leaves behind."""
 
 import copy
+import csv
+import io
 import json
 import pickle
 
 import pytest
 import torch
 from helpers import QUICK_PAPER, Recorder, Regressor, events, logged, make_trainer, stepping, train
-from transformers import TrainerCallback
+from transformers import Trainer, TrainerCallback
 
 from autodrop import AutoDrop
 
@@ -19,7 +21,7 @@ class ReadsTheLog(TrainerCallback):
     def note(self, args, state, control, **_):
         self.seen.append([(entry["step"], sorted(entry)) for entry in state.log_history])
 
-    on_step_end = on_epoch_end = on_evaluate = on_save = on_train_end = note
+    on_log = on_step_end = on_epoch_end = on_evaluate = on_save = on_train_end = note
 
 
 @pytest.mark.parametrize("resumes", [False, True])
@@ -57,7 +59,37 @@ def test_own_tracker_gets_the_values_and_a_callback_that_needs_the_loss_is_spare
     trainer.train()
     assert (rates, losses) == (logged(trainer, "autodrop/lr"), logged(trainer, "loss"))
     assert len(rates) == 4
-    assert sum("NeedsTheLoss.on_log cannot take" in line for line in said()) == 1
+    assert not [line for line in said() if "cannot take" in line]
+
+
+def test_a_table_with_fixed_columns_gets_every_line_of_trainers(tmp_path, said):
+    file = io.StringIO()
+    table = csv.DictWriter(file, ["loss", "grad_norm", "learning_rate", "epoch"])
+
+    class Writes(TrainerCallback):
+        def on_log(self, args, state, control, logs, **_):
+            if "loss" in logs:
+                table.writerow(logs)
+
+    trainer = make_trainer(tmp_path, [Writes, AutoDrop(**QUICK_PAPER)], max_steps=8)
+    trainer.train()
+    assert [float(line.split(",")[0]) for line in file.getvalue().split()] == logged(trainer, "loss")
+    assert sum("Writes.on_log cannot take" in line for line in said()) == 1
+
+
+def test_the_last_entry_is_trainers_inside_a_save_and_in_its_file(tmp_path):
+    last_entries = []
+
+    class Looks(Trainer):
+        def _save(self, *args, **kwargs):
+            last_entries.append(self.state.log_history[-1])
+            super()._save(*args, **kwargs)
+
+    arguments = {"max_steps": 8, "logging_steps": 5, "save_strategy": "steps", "save_steps": 8}
+    make_trainer(tmp_path, [AutoDrop(**QUICK_PAPER)], trainer_class=Looks, **arguments).train()
+    saved = json.loads((tmp_path / "checkpoint-8/trainer_state.json").read_text())["log_history"]
+    assert last_entries == saved[-1:] and "loss" in saved[-1]
+    assert [entry["step"] for entry in saved if "autodrop/lr" in entry] == [2, 4, 6, 8]
 
 
 def test_callback_can_be_copied_in_mid_run(tmp_path):

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from multiprocessing import get_context
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -176,7 +177,8 @@ def test_released_checkpoints_are_shown(fixture):
     saved, summary = json.loads((fixture / "autodrop/state.json").read_text()), summarize(fixture)
     assert decisions(summary) == decided(saved["history"])
     assert len(summary["rates"]) == saved["steps"]
-    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-3/auto": [0.1 / 16] * 3, "format-4/finishing": [0.1] * 3}
+    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-3/auto": [0.1 / 16] * 3}
+    without_warm_up |= dict.fromkeys(["format-4/finishing", "format-4/ended", "format-5/finishing"], [0.1] * 3)
     assert summary["rates"][:3] == without_warm_up.get(fixture.relative_to(FIXTURES).as_posix(), [0, 0.05, 0.1])
 
 
@@ -266,6 +268,26 @@ def test_a_controller_that_never_steps_leaves_the_record_alone(tmp_path):
     idle.log({"eval_loss": 1})
     idle.close()
     assert summarize(tmp_path)["steps"] == 10
+
+
+@pytest.mark.parametrize("turns", [[0, 1] * 20, [0] * 20 + [1] * 20, [1] * 10 + [0] * 20 + [1] * 10])
+def test_runs_that_share_a_folder_each_keep_their_record(tmp_path, turns):
+    loops = [Loop(output_dir=tmp_path, total_steps=total) for total in (100, 200)]
+    for index in turns:
+        loops[index].run(1)
+    for loop in loops:
+        loop.controller.close()
+    records = [summarize(path) for path in tmp_path.iterdir()]
+    assert sorted((record["total_steps"], record["steps"]) for record in records) == [(100, 20), (200, 20)]
+    assert "also holds the record of another run: autodrop_1_run.json" in summarize(tmp_path)["notes"][0]
+
+
+def test_and_so_does_one_that_began_before_another_process_did(tmp_path):
+    loop = Loop(output_dir=tmp_path, total_steps=100).run(5)
+    other = get_context("fork").Process(target=lambda: Loop(output_dir=tmp_path, total_steps=7).run(7))
+    other.start(), other.join()
+    loop.run(5).controller.close()
+    assert [summarize(tmp_path / name)["steps"] for name in ("autodrop_run.json", "autodrop_1_run.json")] == [7, 10]
 
 
 def turn(puppet, degrees):

@@ -9,15 +9,21 @@ from pathlib import Path
 _POLL_SECONDS = 0.02
 
 
-def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    partial_path = path.with_name(f"{uuid.uuid4().hex}.partial")
+def write_atomically(path: Path, write: Callable[[Path], object], *, outlasts_the_machine: bool = True) -> None:
+    partial_path = path.with_name(f"_{uuid.uuid4().hex}.partial")  # Trainer's uploads skip names that start so
     try:
         write(partial_path)
-        with partial_path.open("rb+") as file:
-            os.fsync(file.fileno())
+        if outlasts_the_machine:
+            with partial_path.open("rb+") as file:
+                os.fsync(file.fileno())
         os.replace(partial_path, path)
     finally:
         partial_path.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """For files that others read while the run goes on, and that no resume needs."""
+    write_atomically(path, lambda to: to.write_text(text, encoding="utf-8"), outlasts_the_machine=False)
 
 
 def write_once(claim: Path, is_written: Callable[[], bool], write: Callable[[], None]) -> None:

@@ -4,8 +4,9 @@ import hashlib
 import json
 import zlib
 from functools import partial
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -16,7 +17,7 @@ from ..weights import Ranks, Region
 from .atomic import write_atomically, write_once
 from .migration import migrate
 from .saved import Part, Saved, StateError, Tensors, blaming, check_version, regions_to_json
-from .schema import RunState
+from .schema import FileEntry, RunState
 
 STATE_FILE = "state.json"
 _INDEX_KEY = "index"
@@ -28,7 +29,7 @@ class _Files:
     def __init__(self, folder: Path, tensors: Tensors | None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self._folder = folder
-        self.entry: dict[str, Any] | None = None
+        self.entry: FileEntry | None = None  # named by `describe`
         if tensors is None:
             return
         layout = regions_to_json(tensors.regions)
@@ -36,22 +37,40 @@ class _Files:
         index = _canonical({"regions": layout, "blocks": tensors.blocks, "crc32": checksums})
         # Not in the file's header, which may hold only 100 MB.
         self._tensors = {**tensors.values, _INDEX_KEY: torch.frombuffer(bytearray(index.encode()), dtype=torch.uint8)}
-        # Named by content: replicas share a file, and a new save never overwrites what the old state needs.
-        self.entry = {
-            "name": _tensor_file_name(index),
-            "layout": _digest(_canonical(layout)),
-            "flat": any(region.flat for region in tensors.regions.values()),
-        }
+        flat = any(region.flat for region in tensors.regions.values())
+        self.entry = FileEntry(name="", digest=_digest(index), layout=_digest(_canonical(layout)), flat=flat)
 
-    def describe(self, state: RunState, entries: list[Any]) -> None:
-        content = {**state, "files": None if self.entry is None else entries}
+    def in_use(self) -> set[tuple[str, str]]:
+        """The name and digest of each file that the folder's present state needs."""
+        try:
+            return {
+                (entry["name"], entry["digest"]) for entry in _entries(_read_state(self._folder / STATE_FILE)) or ()
+            }
+        except StateError:
+            return set()
+
+    def describe(self, state: RunState, entries: list[Any], in_use: set[tuple[str, str]]) -> None:
+        """`entries` are those of all ranks. Replicas share the file of the first of them."""
+        named = None
+        if self.entry is not None:
+            named = [{**entry, "name": _file_name(entries.index(entry), entry["digest"], in_use)} for entry in entries]
+            self.entry = cast(FileEntry, named[entries.index(self.entry)])
+        content = {**state, "files": named}
         self._text = (
             json.dumps({**content, "checksum": _digest(_canonical(content))}, allow_nan=False) + "\n"
         ).encode()
-        self._wanted = {entry["name"] for entry in entries if entry}
+        self._wanted = {entry["name"] for entry in named or ()}
 
     def has_tensors(self) -> bool:
-        return self.entry is None or (self._folder / self.entry["name"]).exists()
+        """A file of that name may be an older or a damaged one."""
+        if self.entry is not None:
+            try:
+                part = _open_part(self._folder, self.entry)
+                for key in self._tensors.keys() - {_INDEX_KEY}:
+                    part.load(key)
+            except StateError:
+                return False
+        return True
 
     def has_state(self) -> bool:
         path = self._folder / STATE_FILE
@@ -78,7 +97,7 @@ class _Files:
 def write_replicated(folder: Path, state: RunState, tensors: Tensors | None, ranks: Ranks) -> None:
     """Any ranks may call this, as each holds all of the state. What `folder` held stays whole until the new is."""
     files = _Files(folder, tensors)
-    files.describe(state, [files.entry])
+    files.describe(state, [files.entry], files.in_use())
     if ranks.count == 1:
         files.write_all()
     else:
@@ -90,18 +109,20 @@ def write_sharded(folder: Path, state: RunState, tensors: Tensors | None, ranks:
     """All ranks call this together. What `folder` held stays whole until the new state is."""
     with ranks.together():
         files = _Files(folder, tensors)
-    entries = ranks.gather(files.entry)
-    files.describe(state, entries)
+        own = files.entry, files.in_use()
+    entries, in_use = zip(*ranks.gather(own), strict=True)
+    writes_the_tensors = entries.index(files.entry) == ranks.index
+    files.describe(state, list(entries), set().union(*in_use))
     # One rank writes each file. The others then write it only if they cannot see it, as when nodes share no disk.
     for is_first, is_written, write in (
-        (entries.index(files.entry) == ranks.index, files.has_tensors, files.write_tensors),
+        (writes_the_tensors, files.has_tensors, files.write_tensors),
         (ranks.index == 0, files.has_state, files.write_state),
     ):
         with ranks.together():
             if is_first:
                 write()
         with ranks.together():
-            if not is_written():
+            if not (is_first or is_written()):
                 write()
     with ranks.together():
         files.remove_stale()
@@ -116,10 +137,11 @@ def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
         state = _read_state(path)
         migrated = migrate(state)
     # Replicas that saved to disks of their own may differ in these.
-    shared = {key: value for key, value in state.items() if key not in ("files", "written", "request", "checksum")}
+    own_keys = ("files", "written", "written_lately", "request", "checksum")
+    shared = {key: value for key, value in state.items() if key not in own_keys}
     if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical(shared))))) > 1:
         raise StateError(path, "the ranks see different contents in it")
-    files = state["files"]
+    files = _entries(state)
     return Saved(str(path), migrated, None if files is None else partial(_parts_for, folder, files, ranks.index))
 
 
@@ -140,17 +162,27 @@ def _read_state(path: Path) -> dict[str, Any]:
     return state
 
 
-def _parts_for(folder: Path, files: list[dict[str, Any]], rank: int, regions: dict[str, Region]) -> list[Part]:
+def _entries(state: dict[str, Any]) -> list[FileEntry] | None:
+    """Up to format 4, a file was named by its digest."""
+    if state["files"] is None:
+        return None
+    return [
+        cast(FileEntry, {"digest": Path(file["name"]).stem.removeprefix("tensors-"), **file}) for file in state["files"]
+    ]
+
+
+def _parts_for(folder: Path, files: list[FileEntry], rank: int, regions: dict[str, Region]) -> list[Part]:
     layout = _digest(_canonical(regions_to_json(regions)))
     for file in (*files[rank : rank + 1], *files):
         if file["layout"] == layout:
-            return [_open_part(folder / file["name"])]
+            return [_open_part(folder, file)]
     if any(file["flat"] for file in files) or any(region.flat for region in regions.values()):
         return []
-    return [_open_part(folder / name) for name in {file["layout"]: file["name"] for file in files}.values()]
+    return [_open_part(folder, file) for file in {file["layout"]: file for file in files}.values()]
 
 
-def _open_part(path: Path) -> Part:
+def _open_part(folder: Path, entry: FileEntry) -> Part:
+    path = folder / entry["name"]
     if not path.exists():
         raise StateError(path, "the file is missing")
     try:
@@ -167,7 +199,7 @@ def _open_part(path: Path) -> Part:
     with blaming(path):
         # Formats 1 and 2 have the index in the header.
         text = (file.metadata() or {}).get(_INDEX_KEY) or read(_INDEX_KEY).numpy().tobytes().decode()
-        if _tensor_file_name(text) != path.name:
+        if _digest(text) != entry["digest"]:
             raise StateError(path, "it is damaged, or belongs to another checkpoint: its checksum does not match")
         index = json.loads(text)
     unchecked = dict(index["crc32"])
@@ -181,8 +213,13 @@ def _open_part(path: Path) -> Part:
     return Part.from_json(index, index["crc32"], load)
 
 
-def _tensor_file_name(index: str) -> str:
-    return f"tensors-{_digest(index)}.safetensors"
+def _file_name(rank: int, digest: str, in_use: set[tuple[str, str]]) -> str:
+    """The same in every checkpoint, or uploads over an earlier one would pile up. But never one that is needed."""
+    for name, its_digest in sorted(in_use):
+        if its_digest == digest and name.startswith((f"tensors-{rank}.", f"tensors-{rank}-")):
+            return name
+    names = (f"tensors-{rank}{f'-{number}' if number else ''}.safetensors" for number in count())
+    return next(name for name in names if name not in dict(in_use))
 
 
 def _canonical(value: Any) -> str:

@@ -30,6 +30,8 @@ def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:
         "trainer_step": None,
         **state,
         "format_version": 5,
+        "fingerprint": {},
+        "written_lately": [],
         "cap": _cap_of_format_4(state),
         "policy": {**policy, "climb": {**_NO_CLIMB, **policy.get("climb", {})}},
         "rate": {"base_rates": None, "ceilings": [], **state["rate"]},

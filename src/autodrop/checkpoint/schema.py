@@ -113,6 +113,7 @@ class AveragesState(TypedDict):
 
 class WritesState(TypedDict):
     written: list[str]  # parameters that were written outside the optimizer since the last measurement
+    written_lately: list[str]  # and in the last two gaps between steps: written once more, they are being constrained
 
 
 class RunState(HistoryState, CountState, ScheduleState, MeterState, AveragesState, WritesState):
@@ -123,8 +124,18 @@ class RunState(HistoryState, CountState, ScheduleState, MeterState, AveragesStat
     request: RequestState | None  # to end the run, which the ranks have yet to agree on
     parameters: dict[str, list[int]]  # the shape of each that is followed
     other_parameters: list[str]
+    fingerprint: dict[str, list[float | None]]  # a few values of the weights that the state belongs to
     vectors: dict[str, int]  # how many the tensors hold of each kind: "trajectory", "average" and "running"
     trainer_step: int | None
+
+
+class FileEntry(TypedDict):
+    """A folder's state has one for each rank that saved, under "files", or `None` there if it has no tensors."""
+
+    name: str
+    digest: str  # of the file's index, which holds a checksum of each tensor
+    layout: str  # a digest of the regions that it covers
+    flat: bool  # they cut flattened parameters, and fit no other number of ranks
 
 
 def check(value: Any, kind: Any = RunState, path: str = "") -> None:

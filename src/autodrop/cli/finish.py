@@ -1,11 +1,12 @@
 import argparse
 import math
 import os
+import sys
 import time
 import uuid
 from pathlib import Path
 
-from ..ending.job_files import JOB_PATTERN, Job, read_json, this_machine, write_json
+from ..ending.job_files import Job, jobs_in, read_json, write_json
 from ..viewing.folders import NUMBERED
 from ..viewing.run import RunError, printable
 
@@ -26,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     if math.isnan(args.wait) or args.wait < 0:
         raise RunError(f"--wait {args.wait:g} is not allowed: it must be a number of seconds, or 0.")
     folder, request = _output_folder(args.run), {"id": uuid.uuid4().hex, "steps": args.steps}
-    jobs = [job for path in sorted(folder.glob(JOB_PATTERN)) if (job := Job.read(path)) and not _has_died(job)]
+    jobs = [job for job in jobs_in(folder) if not job.has_died()]
     if not jobs:
         raise RunError(
             f"no job is running in {folder}: it has ended, or has yet to take its first step. Nothing was requested."
@@ -42,7 +43,10 @@ def run(args: argparse.Namespace) -> None:
     taken = [text for is_taken, text in outcomes if is_taken]
     if not taken:
         raise RunError(" ".join(dict.fromkeys(text for _, text in outcomes)))
-    print("\n".join(map(printable, dict.fromkeys(taken))), flush=True)
+    print("\n".join(map(printable, taken)), flush=True)
+    for job, (is_taken, text) in zip(jobs, outcomes, strict=True):
+        if not is_taken:
+            print(printable(f"autodrop: {job.path} lists another job: {text}"), file=sys.stderr)
 
 
 def _output_folder(location: str) -> Path:
@@ -56,7 +60,7 @@ def _output_folder(location: str) -> Path:
 
 def _wait_for_the_answer(job: Job, request_id: object, deadline: float) -> tuple[bool, str]:
     while True:
-        has_ended = not job.is_listed() or _has_died(job)  # first: a job may answer and end at once
+        has_ended = not job.is_listed() or job.has_died()  # first: a job may answer and end at once
         answer = read_json(job.answer_path)
         if answer.get("request") == request_id:
             job.answer_path.unlink(missing_ok=True)
@@ -72,15 +76,3 @@ def _wait_for_the_answer(job: Job, request_id: object, deadline: float) -> tuple
                 f"its next step; no other job ever will. To withdraw the request, delete {job.request_path}."
             )
         time.sleep(POLL_SECONDS)
-
-
-def _has_died(job: Job) -> bool:
-    """A killed job stays listed. Only its own machine can tell."""
-    import psutil
-
-    try:
-        return job.machine == this_machine() and psutil.Process(job.pid).status() == psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return True
-    except (psutil.Error, ValueError, OverflowError):
-        return False

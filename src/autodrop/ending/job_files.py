@@ -1,6 +1,7 @@
 """The files in a run's folder through which `autodrop finish` reaches the job, and the job answers.
 
-A request is named after one job, so no other ever reads it. Trainer's uploads skip names that start with "_".
+Each job has files of its own, so none hides another, or reads its request.
+Trainer's uploads skip names that start with "_".
 """
 
 import json
@@ -13,6 +14,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from ..checkpoint.atomic import write_text
 
 JOB_PATTERN = "_autodrop*_job.json"
 # A look costs microseconds on a local disk, and may cost milliseconds on a remote one.
@@ -45,12 +48,36 @@ class Job:
     def is_listed(self) -> bool:
         return Job.read(self.path) == self
 
+    def has_died(self) -> bool:
+        """A killed job stays listed. Only its own machine can tell."""
+        import psutil
+
+        try:
+            return self.machine == this_machine() and psutil.Process(self.pid).status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+        except (psutil.Error, ValueError, OverflowError):
+            return False
+
+    def take_down(self) -> None:
+        with suppress(OSError):
+            if self.is_listed():
+                self.path.unlink()
+            self.request_path.unlink(missing_ok=True)
+
+
+def jobs_in(folder: Path) -> list[Job]:
+    return [job for path in sorted(folder.glob(JOB_PATTERN)) if (job := Job.read(path))]
+
 
 class RequestListener:
     """The job's side. Training never depends on it."""
 
-    def __init__(self, folder: str | os.PathLike[str], name: str) -> None:
-        self._job = Job(Path(folder, f"_{name}_job.json").absolute(), uuid.uuid4().hex, this_machine(), os.getpid())
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        job_id = uuid.uuid4().hex
+        self._job = Job(
+            Path(folder, f"_autodrop_{job_id[:8]}_job.json").absolute(), job_id, this_machine(), os.getpid()
+        )
         self._request_path = os.fspath(self._job.request_path)
         self._take_down: Any = None  # while the job is listed
         self._next_look = 0.0
@@ -84,8 +111,9 @@ class RequestListener:
         self._take_down = weakref.finalize(self, _take_down, job)
         with suppress(OSError):  # the run file warns of a folder that cannot be written
             job.path.parent.mkdir(parents=True, exist_ok=True)
-            for stale in job.path.parent.glob(f"{job.path.stem}.*.*"):
-                stale.unlink(missing_ok=True)
+            for other in filter(Job.has_died, jobs_in(job.path.parent)):
+                other.take_down()
+                other.answer_path.unlink(missing_ok=True)
             write_json(job.path, {"id": job.id, "machine": job.machine, "pid": job.pid})
 
 
@@ -105,14 +133,9 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}")
-    partial.write_text(json.dumps(content), encoding="utf-8")
-    os.replace(partial, path)
+    write_text(path, json.dumps(content))
 
 
 def _take_down(job: Job) -> None:
     if os.getpid() == job.pid:  # and not a data loader's fork
-        with suppress(OSError):
-            if job.is_listed():
-                job.path.unlink()
-            job.request_path.unlink(missing_ok=True)
+        job.take_down()

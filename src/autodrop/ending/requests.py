@@ -22,16 +22,14 @@ _ONLY_OBSERVES = "it only observes (observe=True), so it cannot ramp the rate do
 
 
 class EndRequests:
-    def __init__(
-        self, config: AutoDropConfig, ranks: Ranks, log: Log, name: str, folder: str | os.PathLike[str] | None
-    ) -> None:
+    def __init__(self, config: AutoDropConfig, ranks: Ranks, log: Log, folder: str | os.PathLike[str] | None) -> None:
         is_main = ranks.index == 0
         self.pending: Request | None = None  # this rank's, until all ranks know of it
         self._observes = config.observe
         self.spare_pauses: int | None = None  # as the latest request of the clock has it
         self._ranks = ranks
         self._log = log
-        self._listener = RequestListener(folder, name) if is_main and folder is not None else None
+        self._listener = RequestListener(folder) if is_main and folder is not None else None
         self._time_limit = TimeLimit(float(config.time_limit)) if is_main and config.time_limit else None
         self._agreement = StoreAgreement(ranks.store, f"autodrop/{ranks.run_id}/finish")
         self._steps_between_turns = -(-ranks.count // _RANKS_FOR_EACH_STEP)

@@ -1,12 +1,24 @@
 """A plain PyTorch loop, which offers nothing. The other hosts add to it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 from ..averaged_model import AveragedModel
 from ..rate.scheduler import bare_scheduler
 from ..resuming import Resumer
 from ..run import Run
+
+
+@dataclass(frozen=True)
+class Connection:
+    """What a controller offers its host."""
+
+    save: Callable[[str], None]  # into a checkpoint's folder
+    load: Callable[[str], None]
+    release: Callable[[], None]
+    average: AveragedModel
+    resumer: Resumer
 
 
 class Host:
@@ -37,14 +49,11 @@ class Host:
         """False once the host is known to have left its loop without a word."""
         return True
 
-    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None], release: Callable[[], None]) -> None:
-        """Join the host's checkpoints, and its end. All are methods of the controller; the first two take a folder."""
-
-    def follow(self, run: Run, average: AveragedModel, resumer: Resumer) -> None:
-        """Have the host end with the run, and evaluate and keep its running average if there is one."""
+    def connect(self, connection: Connection) -> None:
+        """Join the host's checkpoints, its evaluations and its end."""
 
     def disconnect(self) -> None:
-        """Undo `connect` and `follow`."""
+        """Undo `connect`."""
 
     def publish(self, values: dict[str, float], step: int) -> None:
         """Send values to the host's trackers."""

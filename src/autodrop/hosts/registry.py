@@ -3,11 +3,13 @@
 import weakref
 from collections.abc import Callable
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 from .loop import Host
 
 _open: "weakref.WeakSet[Registration]" = weakref.WeakSet()
+_moments = count()
 
 
 class Registration:
@@ -19,6 +21,10 @@ class Registration:
         self._observes = observes
         self._was_prepared = host.is_prepared(optimizer)
         self._release = weakref.WeakMethod(release)
+        self._made_at = next(_moments)
+        self._stepped_at = self._made_at
+        self._saved_to: Path | None = None
+        self._loaded_from: Path | None = None
 
         names = set()
         for other in list(_open):
@@ -36,6 +42,23 @@ class Registration:
     @property
     def is_open(self) -> bool:
         return self in _open
+
+    def note_step(self) -> None:
+        self._stepped_at = next(_moments)
+
+    def note_load(self, checkpoint_dir: Path) -> None:
+        self._loaded_from = checkpoint_dir.resolve() / self.name
+
+    def claim(self, checkpoint_dir: Path) -> None:
+        """Refuse to save over the state of a controller that trains beside this one."""
+        folder = checkpoint_dir.resolve() / self.name
+        beside = [other for other in _open if other is not self and other._stepped_at > self._made_at]
+        if folder != self._loaded_from and any(other._saved_to == folder for other in beside) and folder.exists():
+            raise ValueError(
+                f"AutoDrop: another controller has saved its state in {checkpoint_dir}, and this one would overwrite "
+                "it. Give each a folder of its own, or give both the same `accelerator`. Nothing was written."
+            )
+        self._saved_to = folder
 
     def open(self) -> None:
         _open.add(self)

@@ -1,6 +1,6 @@
 """A Trainer, whose steps, logs and checkpoints the controller joins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -8,12 +8,10 @@ from typing import Any
 
 from transformers import Trainer
 
-from ..averaged_model import AveragedModel
-from ..patches import Patch, StandIn
-from ..resuming import Resumer
-from ..run import Run
+from ..patches import StandIn
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
+from .loop import Connection
 from .trainer_average import TrainerAverage
 from .trainer_log import TrainerLog
 
@@ -24,7 +22,6 @@ class TrainerHost(AccelerateHost):
         trainer: Trainer,
         loop: FrameType,
         *,
-        sets_the_rate: bool,
         save: Callable[[Path], None],
         catch_up: Callable[[], None],
         earlier: "TrainerHost | None",
@@ -35,22 +32,19 @@ class TrainerHost(AccelerateHost):
         """
         super().__init__(trainer.accelerator)
         self.trainer = trainer
-        self._sets_the_rate = sets_the_rate
-        self._save = save
-        self._catch_up = catch_up
-        self._call_of_train = internals.call_of_train()
-        if earlier is not None and earlier._call_of_train is self._call_of_train:
-            self.earlier_attempt = earlier.run
         self.resumes_from = internals.resumed_checkpoint(loop)
         self.output_dir = trainer.args.output_dir
         self.global_step = trainer.state.global_step
         self.log_history = trainer.state.log_history
         self.saves_tensors = not trainer.args.save_only_model
         self._loop: FrameType | None = loop
-        self._log = TrainerLog(trainer)
-        self._interceptions: list[Patch] = []
-        self._depth = 0  # of intercepted calls; an error that an outer one catches does not end the run
+        self._save = save
+        self._catch_up = catch_up
+        self._depth = 0  # of patched calls; an error that an outer one catches does not end the run
         self._event: str | None = None
+        self._call_of_train = internals.call_of_train()
+        if earlier is not None and earlier._call_of_train is self._call_of_train:
+            self.earlier_attempt = earlier.run
 
     @property
     def attempts_left(self) -> int:
@@ -59,7 +53,7 @@ class TrainerHost(AccelerateHost):
     @property
     def is_over(self) -> bool:
         """Trainer takes one step before it asks whether to stop, also when it resumes a run that has ended."""
-        return self._sets_the_rate and (self.run.is_finished or not self.attempts_left)
+        return not self.run.config.observe and (self.run.is_finished or not self.attempts_left)
 
     @property
     def has_time_to_evaluate(self) -> bool:
@@ -73,46 +67,53 @@ class TrainerHost(AccelerateHost):
     def is_training(self) -> bool:
         return any(frame is self._loop for frame in internals.frames())
 
-    def connect(self, save: Callable[[Any], None], load: Callable[[Any], None], release: Callable[[], None]) -> None:
-        super().connect(save, load, release)
-        trainer, self._release = self.trainer, release
-        stand_ins: list[tuple[Any, str, StandIn]] = [
-            (trainer, "save_model", self._save_model),
-            *((trainer, name, self._with_whole_log) for name in internals.STATE_WRITERS),
-            *((trainer, name, self._releasing_on_error) for name in internals.loop_methods(trainer)),
-            (trainer.callback_handler, "call_event", self._call_event),
-        ]
-        if self._sets_the_rate:
-            stand_ins.append((trainer, internals.RATE_GETTER, self._used_rate))
-            stand_ins.append((trainer, internals.empty_epoch(trainer)[0], self._unless_over))
-        self._interceptions = [Patch(*stand_in) for stand_in in stand_ins]
-        self._log.take_out()
+    def note_step(self) -> bool:
+        """Returns whether Trainer has taken one since the last call."""
+        before, self.global_step = self.global_step, self.trainer.state.global_step
+        return self.global_step != before
 
-    def follow(self, run: Run, average: AveragedModel, resumer: Resumer) -> None:
-        self.run = run
-        self._average = TrainerAverage(self.trainer, average, resumer.load_running_average, self._catch_up)
-        self._interceptions += self._average.intercept(is_resumed=self.resumes_from is not None)
+    def connect(self, connection: Connection) -> None:
+        self.run = connection.resumer.loaded_run()
+        self._release = connection.release
+        self._log = TrainerLog(self.trainer, self.run.log)
+        self._average = TrainerAverage(self.trainer, connection.average, connection.resumer, self._catch_up)
+        super().connect(connection)
+        for owner, name, stand_in in self._stand_ins():
+            self._patches.add(owner, name, stand_in)
 
     def disconnect(self) -> None:
         super().disconnect()
-        for interception in self._interceptions:
-            interception.remove()
         self._loop = None
         if self._event != "on_train_end":  # later callbacks have yet to get that
-            self._log.put_back()
+            self._log.close()
 
     def publish(self, values: dict[str, float], step: int) -> None:
         self._log.publish(values)
 
+    def _stand_ins(self) -> Iterator[tuple[Any, str, StandIn]]:
+        """All of Trainer that is patched for the length of a run."""
+        trainer, average = self.trainer, self._average
+        yield trainer, "save_model", self._save_model
+        yield trainer, internals.BEST_MODEL_LOADER, average.load_best_model
+        yield trainer.state, "save_to_json", self._log.save_whole
+        yield trainer.callback_handler, "call_event", self._call_event
+        yield from ((trainer, name, self._releasing_on_error) for name in internals.loop_methods(trainer))
+        if not self.run.config.observe:
+            yield trainer, internals.RATE_GETTER, self._used_rate
+            yield trainer, internals.empty_epoch(trainer)[0], self._unless_over
+        if self.run.config.keep_average:
+            yield from ((trainer, name, average.evaluate) for name in internals.EVALUATORS)
+            yield trainer, internals.CHECKPOINT_SAVER, average.with_training_weights
+
     def _save_model(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """`on_save` would be too late: after the upload is queued, and after older checkpoints are deleted."""
-        if (folder := internals.checkpoint_folder(self.trainer, args, kwargs)) is None:
+        """`on_save` would be too late: after the upload is queued, and after older checkpoints are deleted.
+
+        But a subclass may call this on the main process alone, and sharded state then has to wait for `on_save`.
+        """
+        folder = internals.checkpoint_folder(self.trainer, args, kwargs)
+        if folder is None or not (self.run.followed.layout.is_replicated or internals.all_ranks_are_saving()):
             return method(*args, **kwargs)
         return self._average.save_checkpoint_model(partial(self._save, folder), partial(method, *args, **kwargs))
-
-    def _with_whole_log(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        with self._log.whole():
-            return method(*args, **kwargs)
 
     def _unless_over(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return internals.empty_epoch(self.trainer)[1] if self.is_over else method(*args, **kwargs)
@@ -124,14 +125,15 @@ class TrainerHost(AccelerateHost):
 
     def _call_event(self, method: Callable[..., Any], event: str, *args: Any, **kwargs: Any) -> Any:
         outer, self._event = self._event, event
+        call = partial(self._releasing_on_error, method, event, *args, **kwargs)
         try:
             if event == "on_train_end":  # ahead of all callbacks, as some save the model there
                 self._releasing_on_error(self._average.end)
-            return self._releasing_on_error(method, event, *args, **kwargs)
+            return self._log.with_latest_values(call) if event == "on_log" else call()
         finally:
             self._event = outer
             if event == "on_train_end":
-                self._log.put_back()
+                self._log.close()
 
     def _releasing_on_error(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Trainer tells its callbacks nothing of an error or of Ctrl-C."""

@@ -8,13 +8,14 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from accelerate.utils import save_fsdp_model
+from accelerate.utils.constants import FSDP_MODEL_NAME
 from transformers import Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 
 _PLAIN_SCHEDULES = ("linear", "constant", "constant_with_warmup")
 RATE_GETTER = "_get_learning_rate"  # of the rate that Trainer logs
 CHECKPOINT_SAVER = "_save_checkpoint"
-STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
 EVALUATORS = ("_evaluate", "evaluate", "predict")
 BEST_MODEL_LOADER = "_load_best_model"
 _ENGINE_STEPS = ("_last_loaded_step", "_last_vllm_sync_step")
@@ -95,6 +96,24 @@ def outdate_generation_engine(trainer: Trainer) -> None:
 def can_save_checkpoints(trainer: Trainer) -> bool:
     """Trainer cannot save the optimizer of a model that was sharded as it loaded."""
     return trainer.args.save_only_model or not getattr(trainer, "is_distributed_loading_by_transformers", False)
+
+
+def all_ranks_are_saving() -> bool:
+    """Whether Trainer's own saving is under way, and not only that of a subclass."""
+    own = (CHECKPOINT_SAVER, Trainer.__module__)
+    return any((frame.f_code.co_name, frame.f_globals.get("__name__")) == own for frame in frames())
+
+
+def saves_only_shards(trainer: Trainer) -> bool:
+    """Under FSDP with a sharded state dict, `save_model` writes nothing."""
+    return trainer.is_fsdp_enabled and "FULL" not in str(trainer.accelerator.state.fsdp_plugin.state_dict_type)
+
+
+def save_fsdp_shards(trainer: Trainer) -> Path:
+    """As a checkpoint holds the model, but into the output folder."""
+    accelerator, folder = trainer.accelerator, trainer.args.output_dir or "."
+    save_fsdp_model(accelerator.state.fsdp_plugin, accelerator, trainer.model, folder, adapter_only=True)
+    return Path(folder, f"{FSDP_MODEL_NAME}_0")
 
 
 def checkpoint_folder(trainer: Trainer, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Path | None:

@@ -1,65 +1,94 @@
 """Brings AutoDrop's values to a Trainer's trackers and `log_history`, without upsetting its other callbacks."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from heapq import merge
 from typing import Any
 
 from transformers import PrinterCallback, ProgressCallback, Trainer
 
+from ..patches import Patches
+from ..reporting import messages
 from ..reporting.log import Log
 
 _OWN_KEY = "autodrop/lr"
 _CONTEXT = ("model", "processing_class", "optimizer", "lr_scheduler", "train_dataloader", "eval_dataloader")
+_SURPRISES = (LookupError, TypeError, ValueError, AttributeError, AssertionError)
 
 
 class TrainerLog:
-    """Callbacks take `log_history[-1]` for Trainer's last line, so ours join it only in saves and at the end."""
+    """Callbacks take each call of `on_log`, and `log_history[-1]`, for a line of Trainer's.
 
-    def __init__(self, trainer: Trainer) -> None:
-        self._trainer, self._state = trainer, trainer.state  # the next `train()` makes a new state
-        self._log = Log(speaks=trainer.args.process_index == 0)
-        self._entries: list[dict[str, Any]] = []
-        self._failed: list[Any] = []
+    So only transformers' own trackers get a call for each measurement. Other callbacks find the latest values in
+    Trainer's next line, and the entries join `log_history` only in its file and at the end.
+    """
 
-    def take_out(self) -> None:
+    def __init__(self, trainer: Trainer, log: Log) -> None:
+        self._trainer = trainer
+        self._state = trainer.state  # the next `train()` makes a new one
+        self._log = log
         history = self._state.log_history
-        self._entries += [entry for entry in history if _OWN_KEY in entry]
+        self._entries = [entry for entry in history if _OWN_KEY in entry]
         history[:] = [entry for entry in history if _OWN_KEY not in entry]
-
-    def put_back(self) -> None:
-        history = self._state.log_history
-        history[:] = merge(self._entries, list(history), key=lambda entry: entry.get("step", 0))
-        self._entries = []
-
-    @contextmanager
-    def whole(self) -> Iterator[None]:
-        self.put_back()
-        try:
-            yield
-        finally:
-            self.take_out()
+        self._latest: dict[str, float] = {}
+        self._failed: list[Any] = []
 
     def publish(self, values: dict[str, float]) -> None:
         """`trainer.log` would also print them, cancel this step's loss line, and flush the metrics of subclasses."""
-        state = self._state
+        trainer, state = self._trainer, self._state
         logs = values if state.epoch is None else {**values, "epoch": state.epoch}
-        self._entries.append(entry := {**logs, "step": state.global_step})
-        place = len(state.log_history)
-        state.log_history.append(entry)  # as in any call of `on_log`
-        try:
-            for callback in self._trainer.callback_handler.callbacks:
-                if not isinstance(callback, ProgressCallback | PrinterCallback) and callback not in self._failed:
-                    self._send(callback, dict(logs))
-        finally:
-            state.log_history[place:] = [other for other in state.log_history[place:] if other is not entry]
-
-    def _send(self, callback: Any, logs: dict[str, Any]) -> None:
-        trainer = self._trainer
+        self._entries.append({**logs, "step": state.global_step})
+        self._latest = values
         context = {name: getattr(trainer.callback_handler, name) for name in _CONTEXT}
+        for callback in trainer.callback_handler.callbacks:
+            if _author_of(callback).startswith("transformers.integrations"):
+                callback.on_log(trainer.args, state, trainer.control, logs=dict(logs), **context)
+
+    def with_latest_values(self, call_on_log: Callable[[], Any]) -> Any:
+        values, self._latest = self._latest, {}
+        patches = Patches()
         try:
-            callback.on_log(trainer.args, self._state, trainer.control, logs=logs, **context)
-        except (LookupError, TypeError, ValueError, AttributeError, AssertionError) as error:
+            for callback in self._trainer.callback_handler.callbacks if values else ():
+                prints = isinstance(callback, ProgressCallback | PrinterCallback)
+                if not (prints or _author_of(callback).startswith("transformers.") or callback in self._failed):
+                    patches.add(callback, "on_log", partial(self._on_log, callback, values))
+            return call_on_log()
+        finally:
+            patches.remove()
+
+    def save_whole(self, save_to_json: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        own, self._state.log_history = self._state.log_history, self._whole()
+        try:
+            return save_to_json(*args, **kwargs)
+        finally:
+            self._state.log_history = own
+
+    def close(self) -> None:
+        self._state.log_history[:] = self._whole()
+        self._entries = []
+
+    def _whole(self) -> list[dict[str, Any]]:
+        """By step, but Trainer's last line stays the last."""
+        history = self._state.log_history
+        return [*merge(self._entries, history[:-1], key=lambda entry: entry.get("step", 0)), *history[-1:]]
+
+    def _on_log(
+        self, callback: Any, values: dict[str, float], on_log: Callable[..., Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        logs = kwargs["logs"]  # shared by the callbacks, some of which add to it for those after them
+        added = values.keys() - logs.keys()
+        logs.update({name: values[name] for name in values if name in added})
+        try:
+            return on_log(*args, **kwargs)
+        except _SURPRISES as error:  # as from a table with fixed columns
             self._failed.append(callback)
-            name = type(callback).__name__
-            self._log.info(f"{name}.on_log cannot take AutoDrop's values ({error!r}), and will get no more of them.")
+            messages.tell_of_a_spared_callback(self._log, type(callback).__name__, error)
+        finally:
+            for name in added:
+                logs.pop(name, None)
+        return on_log(*args, **kwargs)
+
+
+def _author_of(callback: Any) -> str:
+    """The module that its `on_log` comes from."""
+    return getattr(getattr(type(callback), "on_log", None), "__module__", None) or ""

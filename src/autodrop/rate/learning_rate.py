@@ -86,8 +86,11 @@ class LearningRate:
                 "far the rate may climb past yours: raise it, or leave it out and lower the learning rate."
             )
 
-    def adopt(self, step: int, *, is_loaded: bool) -> None:
-        """Take the user's rates and warm-up from the optimizer and scheduler, as they stand after `step` steps."""
+    def adopt(self, step: int, *, is_loaded: bool) -> float:
+        """Take the user's rates and warm-up from the optimizer and scheduler, as they stand after `step` steps.
+
+        Returns the optimizer's rate over the scheduler's, where drops have left it below that, and otherwise 1.
+        """
         user, scheduler, current = self._user, self._scheduler, read_rates(self._optimizer)
         if current == self._written:  # nothing was loaded over our own rates
             current = user.scheduled + user.peaks[len(user.scheduled) :]
@@ -103,6 +106,12 @@ class LearningRate:
             found = find_warmup(scheduler, self._optimizer, current[: scheduler.known_groups()], limit)
         self._knows_the_curve = found is not None
         found = found or Warmup(0, current, current)
+        level = 1.0
+        # The last step of a warm-up raises the rate by much less. A scheduler that does more returns to its own curve.
+        if is_loaded and found.steps == 1 and 0 < max(current) < max(found.peaks) * (step - 1) / (step + 1):
+            level = max(current) / max(found.peaks)
+            current = found.peaks + [rate / level for rate in current[len(found.peaks) :]]
+            found = Warmup(0, found.peaks, found.peaks)
         ends = step + found.steps if found.steps else 0
         follows = self._given_warmup is None or self._config.keep_schedule
         self._user = _UserRates(
@@ -114,6 +123,7 @@ class LearningRate:
             base_rates=scheduler.base_rates() if scheduler else None,
         )
         self.expect_outside_change()
+        return level
 
     def attach(self) -> None:
         self._is_attached = not self._config.observe

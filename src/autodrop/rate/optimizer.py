@@ -18,6 +18,11 @@ class OptimizerInfo:
     """What is learnt from unwrapping an optimizer once."""
 
     def __init__(self, given: Any) -> None:
+        if not hasattr(given, "param_groups"):
+            raise TypeError(
+                f"AutoDrop needs one optimizer, and was given a {type(given).__name__}. For several optimizers, make a "
+                "controller for each."
+            )
         self.optimizer = bare_optimizer(given)
         self.layers = [self.optimizer]  # it and what it wraps, from the outside in
         while (inner := _wrapped(self.layers[-1])) is not None and inner not in self.layers:

@@ -246,8 +246,38 @@ def tell_of_the_time_limit(log: Log, seconds: float) -> None:
     log.info(f"the run is to end within {timedelta(seconds=round(seconds))} (time_limit, in hours:minutes:seconds).")
 
 
-def warn_of_missing_state(log: Log, checkpoint_dir: Path, step: int) -> None:
-    log.warning(f"{checkpoint_dir} holds no AutoDrop state, so measuring starts afresh, from step {step}.")
+def warn_of_other_checkpoints(log: Log) -> None:
+    log.warning("this Trainer saves in its own way, without AutoDrop's state.")
+
+
+def warn_of_the_best_model(log: Log, error: Exception) -> None:
+    log.warning(f"{error} The best model has its own weights, and not the running average that was scored.")
+
+
+def warn_of_a_sharded_model(log: Log, folder: Path) -> None:
+    log.warning(
+        "with FSDP's sharded state_dict_type, save_model() writes nothing, and checkpoints hold the training weights. "
+        f"The running average that the run ended with is in {folder}, which `accelerate merge-weights` reads."
+    )
+
+
+def tell_of_a_spared_callback(log: Log, name: str, error: Exception) -> None:
+    log.info(f"{name}.on_log cannot take AutoDrop's values ({error!r}), and will get no more of them.")
+
+
+def warn_of_other_weights(log: Log, source: str, names: list[str], *, is_passed_over: bool) -> None:
+    outcome = "It is passed over" if is_passed_over else "Check that you have loaded the right model"
+    log.warning(
+        f"{source} does not match the model's weights ({_first_of(names)}): it may belong to another step or run, as "
+        f"after an interrupted save. {outcome}."
+    )
+
+
+def warn_of_missing_state(log: Log, checkpoint_dir: Path, step: int, rate: float) -> None:
+    log.warning(
+        f"{checkpoint_dir} holds no AutoDrop state, so measuring starts afresh, "
+        f"from step {step} and the rate {rate:.3g}."
+    )
 
 
 def tell_of_the_resume(

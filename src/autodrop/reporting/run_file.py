@@ -4,23 +4,28 @@ import atexit
 import json
 import os
 import time
+import uuid
 from collections.abc import Mapping
 from dataclasses import asdict
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, SupportsFloat
 
+from ..checkpoint.atomic import write_text
 from ..checkpoint.schema import Record
 from ..config import AutoDropConfig
 from ..schedule import Schedule
 from .log import Log
-from .run_file_format import SUFFIX, VERSION, VERSION_KEY
+from .run_file_format import PATTERN, SUFFIX, VERSION, VERSION_KEY
 
 # The file is rewritten whole, so how often depends on how long that takes.
 SHARE_OF_TIME = 1e-3
 ALLOWANCE_SECONDS = 0.02
 ROUNDING = 1e-14  # of a rate, as a share of it
 
-_keepers: dict[Path, "RunFile"] = {}  # of each file: the open writer whose run took the latest step
+_HEAD_BYTES = 100  # enough for the writer and its step
+
+_training: set["RunFile"] = set()  # from their first step until they are closed
 
 
 class RunFile:
@@ -39,12 +44,17 @@ class RunFile:
         self._trainer_log = trainer_log  # stands in for `note_values`
         self._file_name = name + SUFFIX
         self._path = Path(folder, self._file_name).absolute() if writes and folder is not None else None
-        self._config, self._total_steps, self._log, self._writes = config, total_steps, log, writes
+        self._writer = uuid.uuid4().hex
+        self._heads_at_first = {} if self._path is None else _heads_in(self._path.parent)
+        self._config = config
+        self._total_steps = total_steps
+        self._log = log
+        self._writes = writes
         self._next_write = 0.0
 
     def follow(self, step: int, history: list[Record], schedule: Schedule) -> None:
         """Begin anew, after so many steps. The history and the schedule are only read."""
-        self._let_go()
+        _training.discard(self)
         self._written: tuple[int, int] | None = None  # the entries and steps in the file
         self._steps = step
         self._history = history
@@ -98,16 +108,20 @@ class RunFile:
         """Bring the file up to date if there is news and time for it, and at the last step in any case."""
         if self._path is None:
             return
-        _keepers[self._path] = self
+        _training.add(self)
         has_news = self._written is None or self._written[0] != self._entries()
         if self._steps == self._last_step() or (has_news and time.monotonic() >= self._next_write):
             self.flush()
 
     def flush(self) -> None:
         now = self._entries(), self._steps
-        if self._path is None or _keepers.get(self._path) is not self or now == self._written:
+        if self._path is None or self not in _training or now == self._written:
             return
         start = time.monotonic()
+        if not self._may_replace(self._path):
+            names = chain([self._file_name], (f"autodrop_{number}{SUFFIX}" for number in count(1)))
+            taken, self._path = self._path, next(filter(self._may_replace, map(self._path.with_name, names)))
+            self._log.info(f"another run is writing {taken}, so the record of this one goes to {self._path.name}.")
         self._write(self._path)
         self._written = now
         saved_up = start - ALLOWANCE_SECONDS / SHARE_OF_TIME
@@ -115,7 +129,12 @@ class RunFile:
 
     def close(self) -> None:
         self.flush()
-        self._let_go()
+        _training.discard(self)
+
+    def close_at_exit(self) -> None:
+        """A run that was never closed may have been given up for a later one."""
+        if self._path is not None and self._path.parent.is_dir() and self._may_replace(self._path):
+            self.close()
 
     def save(self, checkpoint_dir: Path) -> None:
         if self._writes:
@@ -138,11 +157,14 @@ class RunFile:
         except (OSError, ValueError, KeyError, TypeError) as error:
             self._log.warning(f"cannot read {path} ({error}). Training is not affected; plots will lack some detail.")
             return
-        self._rates, self._near_misses, self._values = sorted(corners.items()), misses, values
+        self._rates = sorted(corners.items())
+        self._near_misses = misses
+        self._values = values
 
-    def _let_go(self) -> None:
-        if self._path is not None and _keepers.get(self._path) is self:
-            del _keepers[self._path]
+    def _may_replace(self, path: Path) -> bool:
+        """Not if another run, in this process or any other, has written it since this one began."""
+        head = _head_of(path)
+        return head in (None, self._heads_at_first.get(path)) or self._writer.encode() in (head or b"")
 
     def _last_step(self) -> int | None:
         end = self._schedule.requested_end
@@ -158,9 +180,10 @@ class RunFile:
         gap, advice = self._schedule.gap(), self._schedule.advice()
         content = {
             VERSION_KEY: VERSION,
+            "writer": self._writer,
+            "steps": self._steps,
             "config": asdict(self._config),
             "plan": self._schedule.plan(),
-            "steps": self._steps,
             "total_steps": self._last_step(),
             "ramp_start": self._schedule.ramp_start,
             "history": self._history,
@@ -170,14 +193,9 @@ class RunFile:
             "advice": None if advice is None else asdict(advice),
             "log_history": [entry for entry in self._logged() if "autodrop/lr" not in entry],
         }
-        partial = path.with_name(f"_{path.name}.{os.getpid()}")  # Trainer's uploads skip names that start so
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                partial.write_text(json.dumps(content, default=_number, skipkeys=True), encoding="utf-8")
-                os.replace(partial, path)
-            finally:
-                partial.unlink(missing_ok=True)
+            write_text(path, json.dumps(content, default=_number, skipkeys=True))
         except (OSError, ValueError) as error:
             self._log.warning_once("run file", f"cannot write {path} ({error}). Training goes on without it.")
 
@@ -190,8 +208,22 @@ def _number(value: Any) -> float | None:
         return None
 
 
+def _heads_in(folder: Path) -> dict[Path, bytes | None]:
+    try:
+        return {path: _head_of(path) for path in folder.glob(PATTERN)}
+    except OSError:
+        return {}
+
+
+def _head_of(path: Path) -> bytes | None:
+    try:
+        with path.open("rb") as file:
+            return file.read(_HEAD_BYTES)
+    except OSError:
+        return None
+
+
 @atexit.register
-def _flush_all() -> None:
-    for path, writer in list(_keepers.items()):
-        if path.parent.is_dir():
-            writer.flush()
+def _close_all() -> None:
+    for run_file in list(_training):
+        run_file.close_at_exit()

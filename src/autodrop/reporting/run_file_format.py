@@ -2,5 +2,6 @@
 
 SUFFIX = "_run.json"
 FILE_NAME = "autodrop" + SUFFIX
+PATTERN = "autodrop*" + SUFFIX  # with those of further runs in the folder
 VERSION_KEY = "autodrop_run_version"
 VERSION = 1

@@ -115,6 +115,10 @@ class Schedule:
     def follow(self, user: UserRate) -> None:
         self.user = user
 
+    def go_on_at(self, level: float) -> None:
+        """After drops of which nothing else is known."""
+        self.level = level
+
     def begin(self, *, may_warm_up: bool) -> None:
         """Start a run at step 0."""
         if self._ending is None:

@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from ..reporting.run_file_format import FILE_NAME
+from ..reporting.run_file_format import FILE_NAME, PATTERN
 from .formats import read_file
 from .run import RecordedRun, RunError
 
@@ -30,7 +30,10 @@ def _read_folder(folder: Path) -> RecordedRun:
         return read_file(folder / "state.json")
     own = _first(folder, LOGS)
     if (folder / FILE_NAME).is_file():
-        return _read_live(folder, own)
+        live = _read_live(folder, own)
+        others = sorted(path.name for path in folder.glob(PATTERN) if path.name != FILE_NAME)
+        live.notes.extend(f"{folder} also holds the record of another run: {name}." for name in others)
+        return live
     own = own or _first(folder, DETAILS)
     run = None if own is None else read_file(own)
     try:

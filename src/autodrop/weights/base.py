@@ -118,6 +118,9 @@ class Weights(ABC):
     def names_of(self, ids: Collection[int]) -> set[str]:
         return set()
 
+    def ids_of(self, names: Collection[str]) -> set[int]:
+        return set()
+
     def find_unread_precision(self) -> str | None:
         """Names what seems to hold the weights more precisely than `shards()` gives them."""
         return None

@@ -41,6 +41,10 @@ class NativeWeights(Weights):
     def names_of(self, ids: Collection[int]) -> set[str]:
         return {name for name, parameter in self._optimized() if id(parameter) in ids}
 
+    def ids_of(self, names: Collection[str]) -> set[int]:
+        wanted = set(names)
+        return {id(parameter) for name, parameter in self._optimized() if name in wanted} if wanted else set()
+
     def find_unread_precision(self) -> str | None:
         rounded = [p for p in self._trainable() if p.is_floating_point() and p.element_size() < 4]
         largest = max(rounded, key=Tensor.numel, default=None)

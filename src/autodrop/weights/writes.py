@@ -12,33 +12,42 @@ class OutsideWrites:
 
     def __init__(self, weights: Weights) -> None:
         self._weights = weights
-        self.load({"written": []})
+        self.forget()
         self._stamps: Stamps | None = weights.stamps()
 
+    def forget(self) -> None:
+        self.load({"written": [], "written_lately": []})
+
     def state(self) -> WritesState:
-        return {"written": sorted(self.names())}
+        written, lately = self.names(), self._last_gap | self._this_gap
+        return {"written": sorted(written), "written_lately": sorted(self._weights.names_of(lately) if lately else ())}
 
     def load(self, state: WritesState) -> None:
         """The writes of the load itself are expected."""
         self._stamps = None
         self._saw_the_step = False
         self._last_gap: set[int] = set()
-        self._this_gap: set[int] = set()
-        self._ids: set[int] = set()
-        self._names = set(state["written"])
+        self._this_gap = self._weights.ids_of(state["written_lately"])
+        self._ids = self._weights.ids_of(set(state["written"]) & set(state["written_lately"]))
+        self._names = set(state["written"]) - set(state["written_lately"])
 
     def before_step(self) -> bool:
         """Returns whether any was written since the last step."""
         self._look()
-        self._last_gap, self._this_gap, self._stamps = self._this_gap, set(), None
+        self._last_gap = self._this_gap
+        self._this_gap = set()
+        self._stamps = None
         return bool(self._last_gap)
 
     def after_step(self) -> None:
-        self._stamps, self._saw_the_step = self._weights.stamps(), True
+        self._stamps = self._weights.stamps()
+        self._saw_the_step = True
 
     def count_step(self) -> None:
         """The writes of a step that ran no hook, such as a compiled one, cannot be told from others."""
-        self._stamps, self._saw_the_step = self._stamps if self._saw_the_step else None, False
+        if not self._saw_the_step:
+            self._stamps = None
+        self._saw_the_step = False
 
     def names(self) -> set[str]:
         """Those that were written since `clear`."""
@@ -47,7 +56,8 @@ class OutsideWrites:
 
     def clear(self) -> None:
         self._look()
-        self._ids, self._names = set(), set()
+        self._ids = set()
+        self._names = set()
 
     def overlook(self) -> None:
         """Whatever was written since the last look has been undone."""
