@@ -60,10 +60,11 @@ class AutoDrop(TrainerCallback):
         controller = AutoDropController(
             trainer.model_wrapped, trainer.optimizer, self.config, scheduler=trainer.lr_scheduler, _host=host, **shape
         )
+        host.note_start()
         self._run = controller, host
         self._history = controller.history
-        self._saved_step = state.global_step if host.is_over else None
-        control.should_training_stop |= host.is_over
+        self._saved_step = state.global_step if host.was_over else None
+        control.should_training_stop |= host.was_over
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self._catch_up()
@@ -91,7 +92,8 @@ class AutoDrop(TrainerCallback):
         if self._run is None or self._saved_step == state.global_step:
             return
         # A subclass has saved without `save_model`, or has called that on other ranks alone.
-        run, folder = self._run[1].run, Path(args.output_dir or ".", f"checkpoint-{state.global_step}")
+        run = self._run[1].run
+        folder = Path(args.output_dir or ".", f"checkpoint-{state.global_step}")
         seen = [args.should_save and folder.is_dir()]
         if any(seen if run.followed.layout.is_replicated else run.ranks.gather(seen[0])):
             self._save(folder)

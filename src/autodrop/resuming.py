@@ -53,7 +53,8 @@ class Resumer:
 
     def resume(self, saved: Saved) -> None:
         """All ranks call this together. Nothing is changed until all of `saved` has been checked."""
-        run, state = self._run, saved.state
+        run = self._run
+        state = saved.state
         with run.ranks.together(), blaming(saved.source):
             schedule = self._schedule_from(state)
             layout = self._layout_for(saved)
@@ -177,7 +178,9 @@ class Resumer:
 
     def _schedule_from(self, state: RunState) -> Schedule:
         """A ramp that was asked for is completed. After one, the run goes on only if it was given another length."""
-        run, steps, ending = self._run, state["steps"], state["ending"]
+        run = self._run
+        steps = state["steps"]
+        ending = state["ending"]
         schedule = Schedule(run.config, run.shape)
         if state["config"]["observe"] and not run.config.observe:
             return schedule  # its drops never happened

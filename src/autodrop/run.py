@@ -211,7 +211,8 @@ class Run:
 
     def set_rate(self) -> None:
         self.schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
-        scale, floor = self.schedule.scale(self.steps), self.schedule.floor(self.steps)
+        scale = self.schedule.scale(self.steps)
+        floor = self.schedule.floor(self.steps)
         self.rate.set(self.steps, scale, floor, may_rise=self.schedule.requested_end is None)
         self.reporter.run_file.note_next_rate(self.rate.largest())
 
@@ -261,7 +262,8 @@ class Run:
 
     def _follow_weights(self) -> bool:
         """Take up parameters that are new, frozen or reshaped. Returns whether that ended a series of snapshots."""
-        before, was_started = self.followed.layout, self.meter.is_started
+        before = self.followed.layout
+        was_started = self.meter.is_started
         self.followed.refresh()
         if self.followed.layout is not before:
             self.follow_layout(self.followed.layout)

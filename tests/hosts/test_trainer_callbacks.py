@@ -19,6 +19,7 @@ class ReadsTheLog(TrainerCallback):
         self.seen = []
 
     def note(self, args, state, control, **_):
+        json.dumps(vars(state))
         self.seen.append([(entry["step"], sorted(entry)) for entry in state.log_history])
 
     on_log = on_step_end = on_epoch_end = on_evaluate = on_save = on_train_end = note

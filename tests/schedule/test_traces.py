@@ -1,7 +1,12 @@
 """The rules decide as they did when their version was set. Benchmark results are keyed by that version."""
 
+import numpy as np
 import pytest
+import reference
 import traces
+from helpers import Puppet, stage_measurements
+
+from autodrop.schedule import Measurement
 
 
 @pytest.mark.parametrize("name", traces.RUNS)
@@ -16,3 +21,28 @@ def test_recorded_measurements_give_the_recorded_decisions(name):
 def test_the_traces_hold_every_kind_of_decision():
     seen = {record["event"] for trace in traces.read().values() for record in trace["history"]}
     assert seen == {None, "climb", "settled", "saturated", "deadline", "finish", "drop"}
+
+
+@pytest.mark.parametrize("name", [name for name in traces.RUNS if "rate" in name and "max_lr" not in name])
+def test_the_default_rule_is_that_of_the_reference(name):
+    trace = traces.read()[name]
+    options, measurements = trace["options"], ((angle, scatter) for angle, _, scatter in trace["measurements"])
+    rule = reference.DefaultRule(measurements.__next__, traces.STEPS, options.get("warmup_steps", 0), traces.MOMENTUM)
+    assert trace["rates"] == pytest.approx([options["lr"] * level for level in rule.levels])
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_also_on_angles_that_wander(seed):
+    generator = np.random.default_rng(seed)
+    total, warmup = [(400, 0), (400, 40), (250, 0)][seed % 3]
+    moods = generator.choice([30, 60, 80, 90, 105], 8).repeat(25)
+    measurements = [(angle, 0.05) for angle in moods + generator.normal(size=200)]
+    puppet, remaining = Puppet([1.0], lr=1.0, total_steps=total, warmup_steps=warmup), iter(measurements)
+
+    def stage(real):
+        angle, scatter = next(remaining)
+        return Measurement(angle, scatter=None if real.scatter is None else scatter)
+
+    stage_measurements(puppet.controller, stage)
+    rates = traces.drive(puppet.controller, lambda step: puppet.move_to([step]), None)["rates"]
+    assert rates == pytest.approx(reference.DefaultRule(iter(measurements).__next__, total, warmup).levels)

@@ -38,7 +38,8 @@ class BatchStatistics:
             self._mean = reading[: -len(self._layers)].clone()
             self._last_reading = reading
             return
-        mean, before = self._mean.to(reading.device), self._last_reading.to(reading.device)
+        mean = self._mean.to(reading.device)
+        before = self._last_reading.to(reading.device)
         is_finite = reading.isfinite().all()  # a step that is not may yet be undone
         updated = mean.lerp(self._of_recent_batches(before, reading), share)
         self._mean = torch.where(is_finite, torch.where(updated.isfinite(), updated, reading[: len(mean)]), mean)
@@ -67,7 +68,8 @@ class BatchStatistics:
         self._find_layers()
         size = sum(buffer.numel() for buffer in self._buffers())
         if state is not None and len(state) == 2 * size + len(self._layers):
-            self._mean, self._last_reading = state[:size].clone(), state[size:].clone()
+            self._mean = state[:size].clone()
+            self._last_reading = state[size:].clone()
 
     def _find_layers(self) -> None:
         self._layers = [

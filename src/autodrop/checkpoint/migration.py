@@ -59,7 +59,8 @@ def _from_format_3(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_format_2(state: dict[str, Any]) -> dict[str, Any]:
-    rate, policy = state["rate"], state["policy"]
+    rate = state["rate"]
+    policy = state["policy"]
     is_warming = rate["scheduler_warms_up"] and state["steps"] < rate["warmup_steps"]
     reached = rate["scheduled"] if is_warming else rate["peaks"][: len(rate["scheduled"])]
     if policy["opening_from"] is not None:  # its average is a copy for taking the start back, and is let go

@@ -140,7 +140,8 @@ class FileEntry(TypedDict):
 
 def check(value: Any, kind: Any = RunState, path: str = "") -> None:
     """Raise `ValueError`, with the place, unless `value` is of this `kind`. Further keys are allowed."""
-    origin, inner = get_origin(kind), get_args(kind)
+    origin = get_origin(kind)
+    inner = get_args(kind)
     if origin in (Union, UnionType):
         if value is not None:
             check(value, inner[0], path)

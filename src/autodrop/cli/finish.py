@@ -26,7 +26,8 @@ def run(args: argparse.Namespace) -> None:
         raise RunError(f"--steps {args.steps} is not allowed: it must be at least 1.")
     if math.isnan(args.wait) or args.wait < 0:
         raise RunError(f"--wait {args.wait:g} is not allowed: it must be a number of seconds, or 0.")
-    folder, request = _output_folder(args.run), {"id": uuid.uuid4().hex, "steps": args.steps}
+    folder = _output_folder(args.run)
+    request = {"id": uuid.uuid4().hex, "steps": args.steps}
     jobs = [job for job in jobs_in(folder) if not job.has_died()]
     if not jobs:
         raise RunError(

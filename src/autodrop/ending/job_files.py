@@ -19,7 +19,8 @@ from ..checkpoint.atomic import write_text
 
 JOB_PATTERN = "_autodrop*_job.json"
 # A look costs microseconds on a local disk, and may cost milliseconds on a remote one.
-_SHARE_OF_TIME, _LONGEST_WAIT_SECONDS = 1e-3, 2.0
+_SHARE_OF_TIME = 1e-3
+_LONGEST_WAIT_SECONDS = 2.0
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,8 @@ class TimeLimit:
         now = time.monotonic()
         self._note_pause(now)
         pace = self._pace(now)
-        pause, left = self._longest_pause, self._deadline - now
+        pause = self._longest_pause
+        left = self._deadline - now
         seconds = max(left - RESERVED_PAUSES * pause, self._short_ramp_end - now, 0.0)
         if seconds and not (pace and (is_ending or seconds <= max(RAMP_SHARE * self._seconds, 2 * pause))):
             return None

@@ -40,6 +40,7 @@ class TrainerHost(AccelerateHost):
         self._loop: FrameType | None = loop
         self._save = save
         self._catch_up = catch_up
+        self.was_over = False  # when it was resumed
         self._depth = 0  # of patched calls; an error that an outer one catches does not end the run
         self._event: str | None = None
         self._call_of_train = internals.call_of_train()
@@ -49,11 +50,6 @@ class TrainerHost(AccelerateHost):
     @property
     def attempts_left(self) -> int:
         return max(0, self.trainer.state.max_steps - self.trainer.state.global_step)
-
-    @property
-    def is_over(self) -> bool:
-        """Trainer takes one step before it asks whether to stop, also when it resumes a run that has ended."""
-        return not self.run.config.observe and (self.run.is_finished or not self.attempts_left)
 
     @property
     def has_time_to_evaluate(self) -> bool:
@@ -66,6 +62,10 @@ class TrainerHost(AccelerateHost):
 
     def is_training(self) -> bool:
         return any(frame is self._loop for frame in internals.frames())
+
+    def note_start(self) -> None:
+        """Trainer takes one step before it asks whether to stop, also when it resumes a run that has ended."""
+        self.was_over = not self.run.config.observe and (self.run.is_finished or not self.attempts_left)
 
     def note_step(self) -> bool:
         """Returns whether Trainer has taken one since the last call."""
@@ -92,10 +92,11 @@ class TrainerHost(AccelerateHost):
 
     def _stand_ins(self) -> Iterator[tuple[Any, str, StandIn]]:
         """All of Trainer that is patched for the length of a run."""
-        trainer, average = self.trainer, self._average
+        trainer = self.trainer
+        average = self._average
         yield trainer, "save_model", self._save_model
         yield trainer, internals.BEST_MODEL_LOADER, average.load_best_model
-        yield trainer.state, "save_to_json", self._log.save_whole
+        yield from ((trainer, name, self._log.while_saving) for name in internals.STATE_WRITERS)
         yield trainer.callback_handler, "call_event", self._call_event
         yield from ((trainer, name, self._releasing_on_error) for name in internals.loop_methods(trainer))
         if not self.run.config.observe:
@@ -116,7 +117,7 @@ class TrainerHost(AccelerateHost):
         return self._average.save_checkpoint_model(partial(self._save, folder), partial(method, *args, **kwargs))
 
     def _unless_over(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        return internals.empty_epoch(self.trainer)[1] if self.is_over else method(*args, **kwargs)
+        return internals.empty_epoch(self.trainer)[1] if self.was_over else method(*args, **kwargs)
 
     def _used_rate(self, method: Callable[..., Any]) -> float:
         """A scheduler of the user's own need not report the rate that AutoDrop has set."""

@@ -50,7 +50,8 @@ class TrainerAverage:
         return method(*args, **kwargs)
 
     def end(self) -> None:
-        trainer, run = self._trainer, self._resumer.loaded_run()
+        trainer = self._trainer
+        run = self._resumer.loaded_run()
         if self._average.is_kept or self._resumer.has_loaded:  # the best checkpoint may be from a run that kept one
             self._load_the_best_average()
         if not run.averages.running:

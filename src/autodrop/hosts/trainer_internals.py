@@ -16,6 +16,7 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 _PLAIN_SCHEDULES = ("linear", "constant", "constant_with_warmup")
 RATE_GETTER = "_get_learning_rate"  # of the rate that Trainer logs
 CHECKPOINT_SAVER = "_save_checkpoint"
+STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
 EVALUATORS = ("_evaluate", "evaluate", "predict")
 BEST_MODEL_LOADER = "_load_best_model"
 _ENGINE_STEPS = ("_last_loaded_step", "_last_vllm_sync_step")
@@ -57,7 +58,8 @@ def empty_epoch(trainer: Trainer) -> tuple[str, Any]:
 
 def evaluates_now(trainer: Trainer) -> bool:
     """Whether the user's settings allow an evaluation."""
-    args, state = trainer.args, trainer.state
+    args = trainer.args
+    state = trainer.state
     progress = state.epoch if args.eval_strategy == "epoch" else state.global_step
     return bool(args.eval_strategy != "no" and (args.eval_delay or 0) <= (progress or 0))
 
@@ -111,7 +113,8 @@ def saves_only_shards(trainer: Trainer) -> bool:
 
 def save_fsdp_shards(trainer: Trainer) -> Path:
     """As a checkpoint holds the model, but into the output folder."""
-    accelerator, folder = trainer.accelerator, trainer.args.output_dir or "."
+    accelerator = trainer.accelerator
+    folder = trainer.args.output_dir or "."
     save_fsdp_model(accelerator.state.fsdp_plugin, accelerator, trainer.model, folder, adapter_only=True)
     return Path(folder, f"{FSDP_MODEL_NAME}_0")
 

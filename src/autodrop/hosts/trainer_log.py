@@ -7,7 +7,7 @@ from typing import Any
 
 from transformers import PrinterCallback, ProgressCallback, Trainer
 
-from ..patches import Patches
+from ..patches import Patch, Patches
 from ..reporting import messages
 from ..reporting.log import Log
 
@@ -35,7 +35,8 @@ class TrainerLog:
 
     def publish(self, values: dict[str, float]) -> None:
         """`trainer.log` would also print them, cancel this step's loss line, and flush the metrics of subclasses."""
-        trainer, state = self._trainer, self._state
+        trainer = self._trainer
+        state = self._state
         logs = values if state.epoch is None else {**values, "epoch": state.epoch}
         self._entries.append({**logs, "step": state.global_step})
         self._latest = values
@@ -56,7 +57,15 @@ class TrainerLog:
         finally:
             patches.remove()
 
-    def save_whole(self, save_to_json: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def while_saving(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """The state is patched no longer than that, since callbacks may take all of its attributes for data."""
+        patch = Patch(self._state, "save_to_json", self._save_whole)
+        try:
+            return method(*args, **kwargs)
+        finally:
+            patch.remove()
+
+    def _save_whole(self, save_to_json: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         own, self._state.log_history = self._state.log_history, self._whole()
         try:
             return save_to_json(*args, **kwargs)

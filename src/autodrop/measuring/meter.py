@@ -37,7 +37,8 @@ class Meter:
 
     def follow(self, layout: Layout) -> None:
         """The snapshots stay only if they are of the same regions."""
-        old, keeps_snapshots = self._trajectory, layout.regions == self._layout.regions
+        old = self._trajectory
+        keeps_snapshots = layout.regions == self._layout.regions
         self._layout = layout
         self._trajectory = new = self._trajectory_of(layout)
         if keeps_snapshots:
@@ -102,7 +103,8 @@ class Meter:
         self._jump_test = JumpTest(state["jump_test"]["recent_move"], state["jump_test"]["follows_a_rewrite"])
 
     def _norm_square(self) -> float:
-        square, device = PartialSum(), self._layout.device
+        square = PartialSum()
+        device = self._layout.device
         with self._ranks.holding_errors(), torch.autocast(device.type, enabled=False):
             for block, point in self._trajectory.last_point():
                 square.add_dot(point, point, block)

@@ -91,7 +91,9 @@ class LearningRate:
 
         Returns the optimizer's rate over the scheduler's, where drops have left it below that, and otherwise 1.
         """
-        user, scheduler, current = self._user, self._scheduler, read_rates(self._optimizer)
+        user = self._user
+        scheduler = self._scheduler
+        current = read_rates(self._optimizer)
         if current == self._written:  # nothing was loaded over our own rates
             current = user.scheduled + user.peaks[len(user.scheduled) :]
         found = None
@@ -144,7 +146,8 @@ class LearningRate:
             return
         self._is_attached = False
         self._meet_new_groups()
-        user, known = self._user, len(self._user.scheduled) if self._scheduler else 0
+        user = self._user
+        known = len(self._user.scheduled) if self._scheduler else 0
         rates = self._scaled(user.scheduled[:known] + user.peaks[known:], level)
         # A rate that the user has set since, or that was never ours, stays.
         triples = zip(rates, read_rates(self._optimizer), self._written, strict=False)
@@ -158,7 +161,8 @@ class LearningRate:
         """Call once `step` steps are done, ahead of `set`. Returns whether a warm-up goes on past its expected end."""
         if not self._is_attached:
             return False
-        user, is_late = self._user, step > self._user.warmup_steps + 1
+        user = self._user
+        is_late = step > self._user.warmup_steps + 1
         if is_late and 0.0 in self._planned and step <= (self._total_steps or step):
             self._warn("zero", f"step {step}: parameter group {self._planned.index(0.0)} trains at the rate zero.")
         if not self._scheduler_has_moved:
@@ -214,7 +218,8 @@ class LearningRate:
 
     def follow_other_learning_rate(self) -> None:
         """Call once all is loaded. A scheduler that was not restored has the user's new rate, as without AutoDrop."""
-        user, scheduler = self._user, self._scheduler
+        user = self._user
+        scheduler = self._scheduler
         if not self._is_attached:
             return
         if scheduler is None:
@@ -226,7 +231,8 @@ class LearningRate:
                         "To go on at another rate, load the model without AutoDrop's user.",
                     )
             return
-        bases, before = scheduler.base_rates(), user.base_rates
+        bases = scheduler.base_rates()
+        before = user.base_rates
         if before is None and is_a(scheduler.scheduler, "LambdaLR") and scheduler.scheduler.last_epoch == 0:
             before = user.peaks  # older formats have no base rates
         ratios = [new / old if old else 1.0 for new, old in zip(bases or (), before or (), strict=False)]
@@ -286,7 +292,8 @@ class LearningRate:
         if not self._is_attached or self._scheduler is None:
             return None
         self._meet_new_groups()
-        user, known = self._user, self._scheduler.known_groups()
+        user = self._user
+        known = self._scheduler.known_groups()
         for rates in (user.scheduled, user.reached):
             rates += user.peaks[len(rates) : known]
         return known
@@ -306,7 +313,8 @@ class LearningRate:
 
     def _own_rates(self) -> list[float]:
         self._meet_new_groups()
-        user, known = self._user, len(self._user.scheduled)
+        user = self._user
+        known = len(self._user.scheduled)
         if self._config.keep_schedule:
             rates = list(user.scheduled)
         else:

@@ -53,7 +53,9 @@ def viewed(value: Any) -> Any:
 
 class _GroupView(MutableMapping[str, Any]):
     def __init__(self, group: dict[str, Any], index: int, rates: ScheduledRates) -> None:
-        self._group, self._index, self._rates = group, index, rates
+        self._group = group
+        self._index = index
+        self._rates = rates
 
     def __getitem__(self, key: str) -> Any:
         return self._rates.read_scheduled(self._index) if key == "lr" else self._group[key]

@@ -69,13 +69,15 @@ class StepCounter:
 
     def attach(self, before_step: Callable[[], None], after_step: Callable[[], None]) -> None:
         for depth, layer in enumerate(self._hookable):
-            before, after = partial(self._before_step, depth, before_step), partial(self._after_step, depth, after_step)
+            before = partial(self._before_step, depth, before_step)
+            after = partial(self._after_step, depth, after_step)
             self._hooks.append(StepHooks(layer, before, after))
             self._load_hooks.append(layer.register_load_state_dict_post_hook(self._after_optimizer_load))
 
     def take(self) -> int:
         """The real steps since the last call."""
-        taken, has_run = self.carried + self.waiting, [hooks.has_run for hooks in self._hooks]
+        taken = self.carried + self.waiting
+        has_run = [hooks.has_run for hooks in self._hooks]
         if any(has_run):
             self._outermost = has_run.index(True) if self._outermost is None else self._outermost
             self._missed_a_step = not self._has_noted_a_step  # a compiled step cannot note its state

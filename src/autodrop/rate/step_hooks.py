@@ -15,7 +15,8 @@ class StepHooks:
     def __init__(self, optimizer: Any, before: Callable[[], None], after: Callable[[], None]) -> None:
         self.has_run = False  # since `clear`
         self.was_captured = False  # by a CUDA graph, whose replays run no hook
-        self._before, self._after = before, after
+        self._before = before
+        self._after = after
         self._depth = 0  # torch also hooks the `super().step()` of a subclass
         self._steps = 0
         self._is_uncounted = self._is_inside = self._is_removed = False
@@ -31,7 +32,10 @@ class StepHooks:
         return self._steps + (self._is_uncounted and not self._was_skipped())
 
     def clear(self) -> None:
-        self._steps, self._depth, self._is_uncounted, self.has_run = 0, 0, False, False
+        self._steps = 0
+        self._depth = 0
+        self._is_uncounted = False
+        self.has_run = False
 
     def remove(self) -> None:
         self._is_removed = True
@@ -65,7 +69,8 @@ class StepHooks:
         self._depth = max(0, self._depth - 1)
         if _is_capturing() or self._is_removed:
             return
-        self.has_run, self._is_uncounted = True, self._depth > 0
+        self.has_run = True
+        self._is_uncounted = self._depth > 0
         if not self._depth:
             self._steps += not self._was_skipped()
             self._after()

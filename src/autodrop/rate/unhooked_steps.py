@@ -21,7 +21,8 @@ class UnhookedSteps:
         self.is_count, self._noted = self._read()
 
     def steps_since(self) -> int:
-        (is_count, now), before = self._read(), self._noted
+        (is_count, now) = self._read()
+        before = self._noted
         if now is None:
             return 0
         if before is None or before.device != now.device:

@@ -41,13 +41,16 @@ def find_warmup(info: SchedulerInfo, optimizer: Any, rates: list[float], limit: 
         # torch's own set their first rate when they are made.
         has_begun = hasattr(info.scheduler, "base_lrs")
         firsts = [b if a > b < c and not has_begun else a for a, b, c in zip(rates, ahead[0], ahead[-1], strict=True)]
-        peaks, rising, end = list(firsts), set(range(len(rates))), 0
+        peaks = list(firsts)
+        rising = set(range(len(rates)))
+        end = 0
         steps = _LONGEST_WARMUP if limit is None else max(0, min(limit, _LONGEST_WARMUP))
         for step, now in enumerate(islice(chain(ahead, curve), steps), start=1):
             rising = {group for group in rising if now[group] >= peaks[group]}
             for group in rising:
                 if now[group] > peaks[group]:
-                    peaks[group], end = now[group], step
+                    peaks[group] = now[group]
+                    end = step
             if not rising or step - end >= _LONGEST_PLATEAU:
                 break
     return Warmup(end, firsts, peaks)
@@ -97,7 +100,8 @@ def _copy(scheduler: Any, idle: _IdleOptimizer) -> Any:
 
 
 def _held_objects(scheduler: Any) -> Iterator[Any]:
-    seen, waiting = set(), [scheduler]
+    seen = set()
+    waiting = [scheduler]
     while waiting:
         value = waiting.pop()
         if isinstance(value, float | int | str | type) or id(value) in seen:

@@ -46,7 +46,8 @@ def warn_of_idle_settings(
         )
     if config.observe or drops:
         return
-    floor, peak = schedule.settings.min_lr, schedule.user.rate
+    floor = schedule.settings.min_lr
+    peak = schedule.user.rate
     if peak <= floor:
         log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
     if config.policy == "smoothed" and config.delay is not None:

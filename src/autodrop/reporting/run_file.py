@@ -72,7 +72,8 @@ class RunFile:
         self._steps = step
         if not self._writes:
             return
-        corners, rate = self._rates, self._next_rate
+        corners = self._rates
+        rate = self._next_rate
         if len(corners) >= 2:
             (first_step, first), (last_step, last) = corners[-2:]
             on_the_line = last + (last - first) / (last_step - first_step) * (step - last_step)
@@ -82,7 +83,9 @@ class RunFile:
 
     def note_measurement(self) -> None:
         """Keep the smallest gap between each decision and the next."""
-        record, gap, misses = self._history[-1], self._schedule.gap(), self._near_misses
+        record = self._history[-1]
+        gap = self._schedule.gap()
+        misses = self._near_misses
         if record["event"]:
             self._last_event_step = record["step"]
         elif gap is not None and gap.degrees is not None:
@@ -177,7 +180,8 @@ class RunFile:
         return len(self._history) + len(self._logged())
 
     def _write(self, path: Path) -> None:
-        gap, advice = self._schedule.gap(), self._schedule.advice()
+        gap = self._schedule.gap()
+        advice = self._schedule.advice()
         content = {
             VERSION_KEY: VERSION,
             "writer": self._writer,

@@ -33,7 +33,8 @@ def threshold_for(chance: float, median_change: float, measurements: int) -> flo
 
 
 def warn_if_out_of_reach(log: Log, schedule: Schedule, history: list[Record], total_steps: int | None) -> None:
-    settings, threshold = schedule.settings, schedule.rule.threshold
+    settings = schedule.settings
+    threshold = schedule.rule.threshold
     if not threshold or schedule.gap() is None or schedule.held_rate <= settings.min_lr:
         return
     latest = reversed(history[-CHANGES - 1 :])

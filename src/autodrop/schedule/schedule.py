@@ -315,7 +315,8 @@ class Schedule:
 
 def _level_reached(state: ScheduleState, *, is_past_its_ramp: bool) -> float:
     """At which another policy goes on. A ramp that is at zero would leave it nothing to train with."""
-    level, climb = state["policy"]["level"], state["policy"]["climb"]
+    level = state["policy"]["level"]
+    climb = state["policy"]["climb"]
     if climb["phase"] == APPROACH:  # its low rate was never meant to last
         return level
     return level * climb["level"] if is_past_its_ramp or not state["scale"] else state["scale"]

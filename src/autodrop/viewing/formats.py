@@ -73,8 +73,10 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> RecordedRun:
 
 
 def _from_checkpoint(path: Path, content: dict[str, Any]) -> RecordedRun:
-    steps, history = int(content["steps"]), _history(content["history"])
-    peak, warmup_steps = float(max(content["rate"]["peaks"])), int(content["rate"]["warmup_steps"])
+    steps = int(content["steps"])
+    history = _history(content["history"])
+    peak = float(max(content["rate"]["peaks"]))
+    warmup_steps = int(content["rate"]["warmup_steps"])
     settings = _settings(content)
     if content["policy"].get("climb", {}).get("phase"):
         known = {1: 0.0} if warmup_steps else {}
@@ -84,9 +86,11 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> RecordedRun:
     if not (settings["keep_schedule"] or settings["observe"] or ending) and steps >= warmup_steps:
         known[steps + 1] = max(peak * content["scale"], min(peak, settings["min_lr"]))
     curves = {"known_rate": Curve(list(known), list(known.values()))}
-    total_steps, ramp_start = _optional_count(content["plan"].get("total_steps")), content["policy"].get("ramp_start")
+    total_steps = _optional_count(content["plan"].get("total_steps"))
+    ramp_start = content["policy"].get("ramp_start")
     if ending:
-        total_steps, ramp_start = int(ending["end"]), ending["dropped_at"]
+        total_steps = int(ending["end"])
+        ramp_start = ending["dropped_at"]
     return RecordedRun(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
 
 
@@ -94,7 +98,8 @@ def _from_log(path: Path, content: dict[str, Any]) -> RecordedRun:
     log = content["log_history"]
     if not isinstance(log, list):
         raise TypeError("its log_history is not a list")
-    curves, history = _curves(log), _history_in_log(log)
+    curves = _curves(log)
+    history = _history_in_log(log)
     last_steps = [curve.steps[-1] for curve in curves.values()] + [record["step"] for record in history[-1:]]
     steps = max([int(content.get("global_step", content.get("step", 0))), *last_steps])
     total_steps = _optional_count(content.get("max_steps"))
@@ -117,7 +122,8 @@ def _history_in_log(log: list[dict[str, Any]]) -> list[dict[str, Any]]:
     entries = [entry for entry in log if "autodrop/lr" in entry or "autodrop/angle" in entry]
     averaged = [entry.get("autodrop/averaging", 0) for entry in entries]
     counts: list[Any] = [entry.get("autodrop/drops") for entry in entries]
-    history, drops = [], 0
+    history = []
+    drops = 0
     for index, entry in enumerate(entries):
         event = None
         if counts[index] is not None:

@@ -47,7 +47,8 @@ class RecordedRun:
         """The first and last step of each averaging window. One that is still open ends where the run stands."""
         if self._only_observes():
             return []
-        windows, start = [], None
+        windows = []
+        start = None
         for record in self.history:
             if record["event"] in WINDOW_EVENTS:
                 start = record["step"]

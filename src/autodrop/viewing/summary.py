@@ -79,7 +79,8 @@ def as_text(summary: dict[str, Any]) -> str:
 
 
 def _timeline(summary: dict[str, Any]) -> list[str]:
-    decisions, gap = summary["decisions"], summary["gap"]
+    decisions = summary["decisions"]
+    gap = summary["gap"]
     rows = [(decision["step"], decision["event"], _explain(decision, summary)) for decision in decisions]
     rows += [(miss["step"], "closest", _with_degrees(miss)) for miss in summary["near_misses"]]
     rows.sort(key=lambda row: row[0])

@@ -66,7 +66,8 @@ class Coordinates:
 
     def grow(self, vectors: list[Vector], count: int = 1) -> Vector:
         """Add empty vectors, and return the last. Where the device has no room, all of them move to host memory."""
-        specs, size = self._specs() * count, len(self.blocks)
+        specs = self._specs() * count
+        size = len(self.blocks)
         parts = try_allocate(specs) if all(map(self._is_at_home, vectors[:1])) else None
         if parts is None:
             self.has_overflowed = True

@@ -70,7 +70,9 @@ class ScaledMasters(Values):
 
     def __init__(self, optimizer: Any, key: Tensor, parameter: Tensor) -> None:
         super().__init__(local(optimizer.get_unscaled_state(key, "master_param")))
-        self._optimizer, self._key, self._parameter = optimizer, key, parameter
+        self._optimizer = optimizer
+        self._key = key
+        self._parameter = parameter
 
     def write(self, values: Tensor) -> None:
         self._parameter.copy_(values)

@@ -56,21 +56,21 @@ class Ranks:
         if self.count == 1:
             return values.tolist()
         values = values.to(self._device).double()
-        flags = [values.new_full((1,), float(flag)) for flag in (self.held_error is not None, self.has_store_failed)]
-        message = torch.cat([values, *flags])
+        has_trouble = self.held_error is not None or (self.has_store_failed and self.store is not None)
+        message = torch.cat([values, values.new_full((1,), float(has_trouble))])
         dist.all_reduce(message, group=self._group)
-        *sums, failures, store_failures = message.tolist()
-        if store_failures:
-            self.store = None
-        if failures:
+        *sums, troubles = message.tolist()
+        if troubles:
             self._raise_everywhere()
+            self.store = None  # with no error, that was the trouble
         return sums
 
     def all_arrive(self, seconds: float) -> bool:
         """False on the main rank if the others do not call this in time. Unlike a collective, it can be given up."""
         if self.store is None:
             return True
-        store, key = self.store, f"autodrop/{self.run_id}"
+        store = self.store
+        key = f"autodrop/{self.run_id}"
         deadline = time.monotonic() + seconds
         store.add(key, 1)
         while self.index == 0 and store.add(key, 0) < self.count:

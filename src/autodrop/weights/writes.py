@@ -19,7 +19,8 @@ class OutsideWrites:
         self.load({"written": [], "written_lately": []})
 
     def state(self) -> WritesState:
-        written, lately = self.names(), self._last_gap | self._this_gap
+        written = self.names()
+        lately = self._last_gap | self._this_gap
         return {"written": sorted(written), "written_lately": sorted(self._weights.names_of(lately) if lately else ())}
 
     def load(self, state: WritesState) -> None:
