@@ -212,12 +212,7 @@ class AutoDropController:
 
     def load_state(self, checkpoint_dir: str | os.PathLike[str]) -> None:
         """Read what `save_state` wrote, as `accelerator.load_state` does. Call it on all ranks."""
-        self._average.refuse_inside("load a state")
-        with self._loading_run.ranks.together():
-            if not Path(checkpoint_dir).is_dir():
-                raise FileNotFoundError(f"AutoDrop cannot load {checkpoint_dir}: there is no such folder.")
-        self._resumer.load(Path(checkpoint_dir))
-        self._registration.note_load(Path(checkpoint_dir))
+        self._load(checkpoint_dir, has_its_model=False)
 
     def __enter__(self) -> "AutoDropController":
         return self
@@ -241,18 +236,25 @@ class AutoDropController:
         self._registration.open()
         try:
             run.attach(weakly(self._before_optimizer_step), weakly(run.end_optimizer_step))
-            host.connect(Connection(self.save_state, self.load_state, self._release, self._average, self._resumer))
+            host.connect(Connection(self.save_state, self._load, self._release, self._average, self._resumer))
             if host.resumes_from is None:
                 run.restart_measuring(weights_are_final=True)
             else:
-                self._resumer.load(Path(host.resumes_from), trainer_step=host.global_step)
-                self._resumer.check_the_weights(are_of_that_checkpoint=True)
+                self._resumer.load(Path(host.resumes_from), has_its_model=True, trainer_step=host.global_step)
                 self._resumer.loaded_run()
             if host.earlier_attempt is not None:
                 run.take_over(host.earlier_attempt)
         except BaseException:
             self._release()
             raise
+
+    def _load(self, checkpoint_dir: str | os.PathLike[str], *, has_its_model: bool) -> None:
+        self._average.refuse_inside("load a state")
+        with self._loading_run.ranks.together():
+            if not Path(checkpoint_dir).is_dir():
+                raise FileNotFoundError(f"AutoDrop cannot load {checkpoint_dir}: there is no such folder.")
+        self._resumer.load(Path(checkpoint_dir), has_its_model=has_its_model)
+        self._registration.note_load(Path(checkpoint_dir))
 
     def _release(self) -> None:
         if self._registration.is_open:
@@ -279,7 +281,7 @@ class AutoDropController:
             self._release()
             return
         self._average.refuse_inside("train")
-        self._resumer.check_the_weights(are_of_that_checkpoint=False)
+        self._resumer.check_the_weights()
         run = self._run
         is_first = not (self._has_stepped or self._resumer.has_loaded)
         if run.writes.before_step() and is_first and run.meter.is_started:

@@ -23,7 +23,7 @@ class Resumer:
         self._run = run
         self._folder_name = folder_name
         self._after_load: Callable[[], None] | None = None
-        self._check: Callable[[bool], None] | None = None
+        self._unchecked: tuple[str, fingerprint.Fingerprint] | None = None
         self.has_loaded = False
 
     def loaded_run(self) -> Run:
@@ -32,24 +32,30 @@ class Resumer:
             action()
         return self._run
 
-    def load(self, checkpoint_dir: Path, *, trainer_step: int | None = None) -> None:
-        saved = read_folder(checkpoint_dir / self._folder_name, self._run.ranks)
-        if saved is None:
-            self._load_nothing(checkpoint_dir, trainer_step)
+    def load(self, checkpoint_dir: Path, *, has_its_model: bool, trainer_step: int | None = None) -> None:
+        """With `has_its_model`, the host has loaded the model from the same folder."""
+        run = self._run
+        saved = read_folder(checkpoint_dir / self._folder_name, run.ranks)
+        if saved is not None:
+            _refuse_another_step(saved, trainer_step)
+        if saved is None or (has_its_model and self._is_of_other_weights(saved)):
+            self._unchecked = None
+            run.averages.forget_running()
+            run.writes.forget()
+            run.requests.load(None)
+            self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
             return
-        saved_step = saved.state["trainer_step"]
-        if None not in (trainer_step, saved_step) and saved_step != trainer_step:
-            raise StateError(saved.source, f"it is from step {saved_step}, and its checkpoint from {trainer_step}")
         self.resume(saved)
-        self._run.reporter.run_file.load(checkpoint_dir)
-        if saved.parts_for is not None:  # with `save_only_model`, the model's files may hold the running average
-            self._check = partial(self._compare, saved.source, saved.state["fingerprint"], checkpoint_dir, trainer_step)
+        run.reporter.run_file.load(checkpoint_dir)
+        self._unchecked = None if has_its_model else (saved.source, saved.fingerprint)
 
-    def check_the_weights(self, *, are_of_that_checkpoint: bool) -> None:
-        """All ranks call this together once the model is loaded, which is known or else only likely to be done."""
-        check, self._check = self._check, None
-        if check is not None:
-            check(are_of_that_checkpoint)
+    def check_the_weights(self) -> None:
+        """All ranks call this at a step. A model that was loaded by hand may be another on purpose."""
+        unchecked, self._unchecked = self._unchecked, None
+        if unchecked is not None:
+            run = self._run
+            if mismatch := fingerprint.compare(unchecked[1], run.followed.layout.shards, run.ranks):
+                messages.warn_of_other_weights(run.log, unchecked[0], mismatch.names, is_passed_over=False)
 
     def resume(self, saved: Saved) -> None:
         """All ranks call this together. Nothing is changed until all of `saved` has been checked."""
@@ -73,7 +79,7 @@ class Resumer:
         if vectors is None and saved.parts_for is not None:
             why_not_exact = why_not_exact or "the weights are sharded differently now"
 
-        self._after_load = self._check = None
+        self._after_load = self._unchecked = None
         self._load_parts(state, schedule)
         self._load_vectors(vectors, layout)
         if not why_no_rate:
@@ -101,36 +107,22 @@ class Resumer:
             layout = self._layout_for(saved)
         if not saved.state["vectors"]["running"] or any(run.ranks.gather(saved.state["written"])):
             return
-        if (
-            mismatch := fingerprint.compare(saved.state["fingerprint"], layout.shards, run.ranks)
-        ) and mismatch.is_of_most:
+        mismatch = fingerprint.compare(saved.fingerprint, layout.shards, run.ranks)
+        if mismatch and mismatch.is_of_most:
             raise StateError(saved.source, "it belongs to other weights, as those of an earlier run")
         if (vectors := SavedVectors.open(saved, layout.regions, {"running": layout.everything}, run.ranks)) is None:
             raise StateError(saved.source, "its running average is sharded differently")
         self._load_vectors(vectors, layout)
         run.writes.load(saved.state)
 
-    def _compare(
-        self,
-        source: str,
-        saved: fingerprint.Fingerprint,
-        checkpoint_dir: Path,
-        trainer_step: int | None,
-        are_of_that_checkpoint: bool,
-    ) -> None:
+    def _is_of_other_weights(self, saved: Saved) -> bool:
         run = self._run
-        if (mismatch := fingerprint.compare(saved, run.followed.layout.shards, run.ranks)) is not None:
-            is_passed_over = are_of_that_checkpoint and mismatch.is_of_most
-            messages.warn_of_other_weights(run.log, source, mismatch.names, is_passed_over=is_passed_over)
-            if is_passed_over:
-                self._load_nothing(checkpoint_dir, trainer_step)
-
-    def _load_nothing(self, checkpoint_dir: Path, trainer_step: int | None) -> None:
-        self._check = None
-        self._run.averages.forget_running()
-        self._run.writes.forget()
-        self._run.requests.load(None)
-        self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
+        with run.ranks.together(), blaming(saved.source):
+            layout = self._layout_for(saved)
+        mismatch = fingerprint.compare(saved.fingerprint, layout.shards, run.ranks)
+        if mismatch is not None:
+            messages.warn_of_other_weights(run.log, saved.source, mismatch.names, is_passed_over=mismatch.is_of_most)
+        return mismatch is not None and mismatch.is_of_most
 
     def _load_parts(self, state: RunState, schedule: Schedule) -> None:
         run = self._run
@@ -152,7 +144,7 @@ class Resumer:
                 run.averages.load(state, vectors.read("average"), vectors.read("running"), vectors.statistics)
 
     def _once_loaded(self, action: Callable[[], None]) -> None:
-        """Accelerate calls its hooks before it loads the model and optimizer, except under DeepSpeed."""
+        """With no hook on the optimizer, as under DeepSpeed, nothing would end the load ahead of the next step."""
         self._after_load = action
         self.has_loaded = True
         if not self._run.counter.is_hooked:
@@ -203,6 +195,12 @@ class Resumer:
         now = {**schedule.plan(), **{name: getattr(self._run.config, name) for name in options}}
         changes = [f"{key} from {before[key]!r} to {new!r}" for key, new in now.items() if before.get(key, new) != new]
         return f"the settings have changed ({', '.join(changes)})" if changes else None
+
+
+def _refuse_another_step(saved: Saved, trainer_step: int | None) -> None:
+    saved_step = saved.state["trainer_step"]
+    if None not in (trainer_step, saved_step) and saved_step != trainer_step:
+        raise StateError(saved.source, f"it is from step {saved_step}, and its checkpoint from {trainer_step}")
 
 
 def _is_past_its_ramp(state: RunState) -> bool:

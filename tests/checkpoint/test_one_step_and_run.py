@@ -74,6 +74,15 @@ def test_state_that_is_loaded_by_hand_beside_another_model_is_kept_and_named(tmp
     assert warned().count("Check that you have loaded the right model") == 1
 
 
+def test_a_model_that_the_accelerator_does_not_hold_may_be_loaded_after_its_state(tmp_path, warned):
+    first = Loop(accelerator=(accelerator := Accelerator(cpu=True)), **QUICK_PAPER).run(20)
+    accelerator.save_state(tmp_path)
+    second = Loop(accelerator=(accelerator := Accelerator(cpu=True)), **QUICK_PAPER)
+    accelerator.load_state(tmp_path)
+    second.model.load_state_dict(first.model.state_dict())
+    assert (second.run(1).controller.history, warned()) == (first.controller.history, "")
+
+
 def test_trainer_passes_over_the_state_that_an_earlier_run_left_in_its_checkpoints(tmp_path, warned):
     make_trainer(tmp_path, [AutoDrop(keep_average=True)], learning_rate=0.2, max_steps=20, **EVERY_TEN).train()
     arguments = {
@@ -83,13 +92,14 @@ def test_trainer_passes_over_the_state_that_an_earlier_run_left_in_its_checkpoin
         "greater_is_better": False,
     }
     arguments["trainer_options"] = {"compute_metrics": lambda _: {"score": 0}}  # so the first stays the best
-    plain = make_trainer(tmp_path, [], max_steps=20, **arguments)
+    plain = make_trainer(tmp_path, [], **arguments)
     plain.train()
     ours = AutoDrop(keep_average=True)
     resumed = make_trainer(tmp_path, [ours], **arguments)
-    resumed.train(resume_from_checkpoint=True)
+    resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-20"))
     assert resumed.state.best_model_checkpoint.endswith("checkpoint-10")
     assert (everything(resumed.model), ours.history[0]["step"]) == (everything(plain.model), 21)
+    assert logged(resumed, "learning_rate")[20:22] == pytest.approx([0.05 / 3] * 2)
     assert "It is passed over" in warned() and "The best model has its own weights" in warned()
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from ..weights import Region
+from .fingerprint import Fingerprint
 from .migration import migrate
 from .resharding import SavedBlock
 from .schema import FORMAT_VERSION, RunState
@@ -63,6 +64,11 @@ class Saved:
     state: RunState
     #: Given this rank's regions, the saved parts that hold their values; `None` if no tensors were saved.
     parts_for: Callable[[dict[str, Region]], list[Part]] | None
+
+    @property
+    def fingerprint(self) -> Fingerprint:
+        """None holds under `save_only_model`, where the model's files may have the running average."""
+        return {} if self.parts_for is None else self.state["fingerprint"]
 
     def check_model(self, regions: dict[str, Region], trainable: Collection[str]) -> None:
         """`regions` are the model's, for those of the saved parameters that it has."""

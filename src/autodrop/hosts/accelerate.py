@@ -2,11 +2,13 @@
 
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ..patches import Patches, weakly
 from ..rate.optimizer import bare_optimizer
 from ..rate.scheduler import bare_scheduler
+from ..weights.names import wrappers
 from .loop import Connection, Host
 
 
@@ -30,13 +32,19 @@ class AccelerateHost(Host):
         return any(bare_optimizer(known) is optimizer for known in self.accelerator._optimizers)
 
     def connect(self, connection: Connection) -> None:
-        checkpoints = _Checkpoints(connection)
+        """Reads Accelerate's private `_models`."""
+        model = wrappers(connection.resumer.loaded_run().model)[-1]
+        is_prepared = any(wrappers(known)[-1] is model for known in self.accelerator._models)
+        # An accelerator outlives its runs, and must not keep their models in memory.
+        refuse = weakly(connection.average.refuse_inside)
+        save = _Afterwards(weakly(connection.save), partial(refuse, "save a state to resume from"))
+        load = _Afterwards(partial(weakly(connection.load), has_its_model=is_prepared), partial(refuse, "load a state"))
         self._hooks = [
-            self.accelerator.register_save_state_pre_hook(checkpoints.before_save),
-            self.accelerator.register_load_state_pre_hook(checkpoints.before_load),
+            self.accelerator.register_save_state_pre_hook(save.hook),
+            self.accelerator.register_load_state_pre_hook(load.hook),
         ]
-        self._patches.add(self.accelerator, "save_state", checkpoints.save_state)
-        self._patches.add(self.accelerator, "load_state", checkpoints.load_state)
+        self._patches.add(self.accelerator, "save_state", save.stand_in)
+        self._patches.add(self.accelerator, "load_state", load.stand_in)
 
     def disconnect(self) -> None:
         for hook in self._hooks:
@@ -48,39 +56,28 @@ class AccelerateHost(Host):
             self.accelerator.log(values, step=step)
 
 
-class _Checkpoints:
-    """Accelerate has hooks, which get the folder last, only ahead of its own files.
+class _Afterwards:
+    """Accelerate has hooks, which get the folder last, only ahead of its own files. This acts once those are done.
 
-    Ours are written after those, so that a save which is cut off early leaves the last one whole, and one which is cut
-    off late leaves a state that is seen not to fit. An accelerator outlives its runs, and must not keep them in memory.
+    So a save that is cut off early leaves the last one whole, and a load can check the state against the model.
     """
 
-    def __init__(self, connection: Connection) -> None:
-        self._save = weakly(connection.save)
-        self._load = weakly(connection.load)
-        self._refuse_inside_the_average = weakly(connection.average.refuse_inside)
-        self._check_the_weights = weakly(connection.resumer.check_the_weights)
-        self._folders: list[str] | None = None  # to write to when Accelerate is done, while it saves
+    def __init__(self, action: Callable[[str], None], refuse: Callable[[], None]) -> None:
+        self._action = action
+        self._refuse = refuse
+        self._folders: list[str] | None = None  # while the patched method runs
 
-    def before_save(self, *args: Any) -> None:
-        self._refuse_inside_the_average("save a state to resume from")
-        (self._save if self._folders is None else self._folders.append)(args[-1])
+    def hook(self, *args: Any) -> None:
+        self._refuse()
+        (self._action if self._folders is None else self._folders.append)(args[-1])
 
-    def before_load(self, *args: Any) -> None:
-        self._load(args[-1])
-
-    def save_state(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def stand_in(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         folders: list[str] = []
         self._folders = folders
         try:
-            location = method(*args, **kwargs)
+            result = method(*args, **kwargs)
         finally:
             self._folders = None
         for folder in folders:
-            self._save(folder)
-        return location
-
-    def load_state(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        result = method(*args, **kwargs)
-        self._check_the_weights(are_of_that_checkpoint=True)
+            self._action(folder)
         return result

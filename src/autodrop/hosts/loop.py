@@ -15,7 +15,7 @@ class Connection:
     """What a controller offers its host."""
 
     save: Callable[[str], None]  # into a checkpoint's folder
-    load: Callable[[str], None]
+    load: Callable[..., None]  # from one, and takes `has_its_model`
     release: Callable[[], None]
     average: AveragedModel
     resumer: Resumer
