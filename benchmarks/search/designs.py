@@ -17,6 +17,7 @@ class Design:
     climb: Climb
     rule: Callable[..., float | None]
     constants: tuple[Constants, ...] = ()
+    decays: bool = False  # over several epochs, linear decay takes the place of the hold
 
 
 def settled_rate(design: Design, ladder: Ladder, setting: Setting) -> float | None:
@@ -38,6 +39,13 @@ DESIGNS = {
     "prototype": Design("the prototype", CLIMBS["repeating-leaky"], prototype.settle),
     "sealed": Design("the prototype, with a sealed probe", CLIMBS["repeating"], prototype.settle),
     RECOMMENDED: _variant("**a share by the fall**"),
+    "decaying": Design(
+        "a larger share, and no hold over several epochs",
+        CLIMBS["doubling"],
+        rule.settle,
+        (Constants(share_per_fall=0.8),),
+        decays=True,
+    ),
     "eighth": _variant("a fixed share of an eighth", least_share=1 / 8, largest_share=1 / 8),
     "unpaired": _variant("no paired differences", standard_errors=0),
     "sgd-alike": _variant("no share of its own for SGD", sgd_share=None),

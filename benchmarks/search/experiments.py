@@ -6,10 +6,11 @@ from ..regret.corpora import Characters
 from ..regret.training import Training
 from .designs import Design, settled_rate
 from .driver import Climb, search
-from .hold import WARMUP_SHARE, hold
+from .hold import WARMUP_SHARE, decay, hold
 from .ladder import Ladder, Setting, best_rung, climbed
 
 LAST_RECORDED_SCORE = 1.2  # times the best
+SEVERAL_EPOCHS = 2
 
 
 def record_ladder(training: Training, climb: Climb, ceiling: float) -> dict[str, Any]:
@@ -33,7 +34,8 @@ def search_and_hold(training: Training, design: Design, find_lr: bool) -> dict[s
     )
     rate = settled_rate(design, ladder, setting) or training.rate
     warmup_steps = max(design.climb.rung_steps(steps), round(WARMUP_SHARE * steps) - used)
-    hold(training, optimizer, rate, steps - used, warmup_steps)
+    follow = decay if design.decays and count_epochs(training) >= SEVERAL_EPOCHS else hold
+    follow(training, optimizer, rate, steps - used, warmup_steps)
     forward_passes = sum(len(rung.losses) for rung in ladder)
     return {"settled_rate": float(f"{rate:.3g}"), "search_steps": used, "forward_passes": forward_passes}
 

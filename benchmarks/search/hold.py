@@ -1,6 +1,7 @@
-"""What follows a search: AutoDrop's hold, average and ramp, at a rate that is given."""
+"""What follows a search: AutoDrop's hold, average and ramp, or linear decay, from a rate that is given."""
 
 import torch
+from transformers import get_linear_schedule_with_warmup
 
 import autodrop
 
@@ -18,6 +19,15 @@ def hold(training: Training, optimizer: torch.optim.Optimizer, rate: float, step
         for _ in range(steps):
             training.step(optimizer)
             controller.step()
+
+
+def decay(training: Training, optimizer: torch.optim.Optimizer, rate: float, steps: int, warmup_steps: int) -> None:
+    for group in optimizer.param_groups:
+        group["lr"] = rate
+    scheduler = get_linear_schedule_with_warmup(optimizer, warmup_steps, steps)
+    for _ in range(steps):
+        training.step(optimizer)
+        scheduler.step()
 
 
 def hold_after_warmup(training: Training) -> None:

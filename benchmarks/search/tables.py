@@ -15,7 +15,8 @@ Regret = Callable[[str, str], float | None]
 
 
 def document(plan: Plan, results: Results, designs: list[str]) -> str:
-    estimates = {DESIGNS[name].title: partial(_estimated, plan, results, name) for name in designs}
+    holding = [name for name in designs if not DESIGNS[name].decays]
+    estimates = {DESIGNS[name].title: partial(_estimated, plan, results, name) for name in holding}
     trials = {DESIGNS[name].title: partial(_measured, plan, results, name) for name in designs}
     trials = {title: regret for title, regret in trials.items() if _has_a_column(regret, plan.tasks)}
     holds = [

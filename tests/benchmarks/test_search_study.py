@@ -15,6 +15,7 @@ from benchmarks.regret.training import Training
 from benchmarks.search.__main__ import main
 from benchmarks.search.designs import CLIMBS, DESIGNS, RECOMMENDED
 from benchmarks.search.driver import search
+from benchmarks.search.experiments import search_and_hold
 from benchmarks.search.ladder import best_rung
 from benchmarks.search.probe import probe_losses
 from benchmarks.search.replay import interpolate, replay
@@ -41,6 +42,16 @@ def test_the_search_skips_the_probe_and_ends_on_the_best_weights():
     assert best_rung(ladder) not in (ladder[0], ladder[-1])
     assert probe_losses(training.model, probe, training.parameters) == best_rung(ladder).losses
     assert (used, optimizer.state[training.parameters[0]]["step"]) == (38, 30)
+
+
+@pytest.mark.parametrize(("batch_size", "differs"), [(2, False), (8, True)])
+def test_linear_decay_replaces_the_hold_only_over_several_epochs(batch_size, differs):
+    losses = set()
+    for decays in (False, True):
+        training = Training(replace(LONGER_TOY, batch_size=batch_size), 0.01, 0, None)
+        search_and_hold(training, replace(DESIGNS["decaying"], decays=decays), find_lr=False)
+        losses.add(training.evaluate("validation")["loss"])
+    assert len(losses) == 1 + differs
 
 
 @pytest.mark.parametrize(("factor", "regret"), [(2, 1.1), (8, 1.331), (1000, 1.6), (1 / 4, 1.0)])
