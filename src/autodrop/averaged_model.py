@@ -79,7 +79,7 @@ def _fits_the_model(run: Run) -> bool:
     if written := run.writes.names():  # as by a merge and reset; the next measurement tells
         messages.warn_of_an_average_after_a_write(run.log, written, run.steps)
     else:
-        messages.warn_of_constraints(run.log, run.constraints.names())
+        messages.warn_of_constraints(run.log, run.constraints.names(may_sync=True))
     return not written
 
 

@@ -184,6 +184,7 @@ class AutoDropController:
         if self._registration.is_open:
             run = self._loading_run
             self._reporter.sum_up(run.steps, run.schedule)
+            messages.warn_of_constraints(run.log, run.constraints.names(may_sync=True))
             self._release()
             run.ranks.raise_held_error()
 

@@ -91,8 +91,7 @@ class Run:
 
     def end_optimizer_step(self) -> None:
         self.writes.after_step()
-        if self.config.keep_average:  # a constraint mends the average of a drop itself, at the next step
-            self.constraints.after_step()
+        self.constraints.after_step(is_averaging=self.config.keep_average or bool(self.averages.window))
 
     def step(self, attempts_left: int | None) -> None:
         """`attempts_left` is known where the host stops after so many more calls, whether steps are skipped or not."""
@@ -191,6 +190,7 @@ class Run:
         if loads_the_average:
             with signals_deferred(), layers_in_training_mode(self.model):
                 overwrite(self.weights, self.ranks, self.averages.window.to_write())
+            messages.warn_of_constraints(self.log, self.constraints.names(may_sync=False))
         if not decision.averaged:
             self.averages.discard_window()
         if loads_the_average:
@@ -287,5 +287,6 @@ class Run:
         self.reporter.run_file.close()
         self.requests.close()
         self.schedule.restart()
+        self.constraints.forget()
         self.averages.forget()
         self.meter.forget()

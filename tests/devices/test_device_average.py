@@ -45,7 +45,9 @@ def most_held_bytes(device, **options):
 def test_it_shares_its_place_with_the_average_before_a_drop(cuda_gpu):
     outside_a_window, inside = cuda_gpu.run(most_held_bytes)
     assert inside - outside_a_window >= VECTOR_BYTES
-    assert cuda_gpu.run(most_held_bytes, keep_average=True) == pytest.approx((inside, inside), abs=64)  # some flags
+    assert cuda_gpu.run(most_held_bytes, keep_average=True) == pytest.approx(
+        (inside, inside), abs=64
+    )  # flags and norms
     assert cuda_gpu.run(most_held_bytes, keep_average=True, offload=True)[1] < VECTOR_BYTES / 10
 
 

@@ -13,7 +13,7 @@ class Mean:
     def __init__(self, coordinates: AllCoordinates, vectors: list[Vector] | None = None) -> None:
         self.coordinates = coordinates
         self.vectors = [] if vectors is None else vectors  # the mean once there is one, and nothing before
-        self._is_finite: Tensor | None = None  # a flag on the device, once that is known
+        self._is_finite: Tensor | None = None  # once that is known
 
     def __bool__(self) -> bool:
         return bool(self.vectors)
@@ -66,6 +66,7 @@ class Mean:
     def release(self) -> list[Vector]:
         """Forget the mean, and return its memory."""
         spare, self.vectors = self.vectors, []
+        self._is_finite = None
         return spare
 
     def lend_device_memory(self) -> list[Vector]:

@@ -212,8 +212,8 @@ def warn_of_constraints(log: Log, names: list[str]) -> None:
     if names:
         log.warning_once(
             "constraints",
-            f"something changes {_first_of(names)} after each optimizer step, as a constraint does. The running "
-            "average keeps exact zeros, but may break any other constraint: apply yours to the averaged model too.",
+            f"something changes {_first_of(names)} after each optimizer step, as a constraint does. An average of the "
+            "weights keeps exact zeros, but may break any other constraint until yours is applied to it.",
         )
 
 

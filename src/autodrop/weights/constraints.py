@@ -16,8 +16,11 @@ class ConstraintWatch:
 
     def follow(self, layout: Layout) -> None:
         self._shards = [shard for shard in layout.shards if shard.region.size]
-        self._steps = 0
-        self._next_start = 2
+        self.forget()
+
+    def forget(self) -> None:
+        self._steps = 0  # with an average under way
+        self._next_start = 1
         self._norms: list[Tensor] = []
         self._is_constrained: Tensor | None = None
 
@@ -25,14 +28,17 @@ class ConstraintWatch:
         if self._norms:
             self._look()
 
-    def after_step(self) -> None:
-        self._steps += 1
-        if self._shards and (self._norms or self._steps >= self._next_start):
+    def after_step(self, *, is_averaging: bool) -> None:
+        self._steps += is_averaging
+        if self._shards and (self._norms or (is_averaging and self._steps >= self._next_start)):
             self._look()
 
-    def names(self) -> list[str]:
-        flags = [] if self._is_constrained is None else self._is_constrained.tolist()
-        return [shard.name for shard, flag in zip(self._shards, flags, strict=False) if flag]
+    def names(self, *, may_sync: bool) -> list[str]:
+        """Those found so far, if they can be read."""
+        found = self._is_constrained
+        if found is None or not (may_sync or found.is_cpu):
+            return []
+        return [shard.name for shard, flag in zip(self._shards, found.cpu().numpy(), strict=True) if flag]
 
     def _look(self) -> None:
         tensors = [shard.read() for shard in self._shards]
