@@ -83,7 +83,7 @@ class AutoDrop(TrainerCallback):
             return
         host = self._run[1]
         control.should_evaluate &= host.has_time_to_evaluate
-        if host.run.has_ended_on_request:
+        if host.run.has_ended_on_request or host.was_over:
             # Neither is done twice. With save_strategy="best", Trainer may have passed over the save.
             control.should_evaluate = False
             control.should_save = self._saved_step != state.global_step and can_save_checkpoints(host.trainer)

@@ -175,6 +175,7 @@ def test_a_generation_engine_has_the_average_for_evaluations_alone(tmp_path):
     assert is_current == [True] * 33
 
 
+@pytest.mark.skipif(find_spec("trl") is None, reason="needs TRL")
 def test_trl_still_notes_that_step_under_this_name():
     source = Path(find_spec("trl").origin).parent / "trainer/grpo_trainer.py"
     assert "self.state.global_step != self._last_loaded_step" in source.read_text(encoding="utf-8")
