@@ -8,7 +8,7 @@ from .driver import Climb
 from .ladder import Ladder, Setting
 from .rule import Constants
 
-RECOMMENDED = "by-fall"
+RECOMMENDED = "decaying"
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,9 @@ def _variant(title: str, climb: str = "doubling", **changes: float | None) -> De
 DESIGNS = {
     "prototype": Design("the prototype", CLIMBS["repeating-leaky"], prototype.settle),
     "sealed": Design("the prototype, with a sealed probe", CLIMBS["repeating"], prototype.settle),
-    RECOMMENDED: _variant("**a share by the fall**"),
-    "decaying": Design(
-        "a larger share, and no hold over several epochs",
+    "by-fall": _variant("a share by the fall"),
+    RECOMMENDED: Design(
+        "a share by the fall, and linear decay",
         CLIMBS["doubling"],
         rule.settle,
         (Constants(share_per_fall=0.8),),

@@ -15,7 +15,7 @@ PATIENCE = 8  # times the best rung's rate
 
 @dataclass(frozen=True)
 class Constants:
-    """The defaults are the recommended rule. The other designs change one or two."""
+    """Each design changes at most two of these."""
 
     harmless_within: float = 0.03  # of the best score
     standard_errors: float = 2.0  # a rung within so many of the best, batch for batch, is harmless too

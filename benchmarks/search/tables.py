@@ -36,7 +36,7 @@ def document(plan: Plan, results: Results, designs: list[str]) -> str:
     ]
     for title, regret in trials.items():
         rows = [[TASKS[task].title, *(_figure(regret(task, column)) for column in COLUMNS)] for task in plan.tasks]
-        parts += [f"## Whole runs: {title.strip('*')}", _table(["", *COLUMNS], rows)]
+        parts += [f"## Whole runs: {title}", _table(["", *COLUMNS], rows)]
     return "\n\n".join(parts) + "\n"
 
 

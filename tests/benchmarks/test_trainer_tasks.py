@@ -39,7 +39,9 @@ COUNTING = TrainerTask(
 )
 
 
-@pytest.mark.parametrize("method", ["linear-warmup", "wsd", "prodigy", "schedule-free", "autodrop", "fixed-timing"])
+@pytest.mark.parametrize(
+    "method", ["linear-warmup", "range-test", "wsd", "prodigy", "schedule-free", "autodrop", "fixed-timing"]
+)
 def test_a_method_trains_alike_in_trainer_and_in_a_plain_loop(set_tasks, method):
     """The study of the search counts on this: it compares its own loop's runs with Trainer's."""
     set_tasks(trainer=COUNTING, loop=Task(**asdict(COUNTING)))
