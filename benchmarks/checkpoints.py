@@ -149,10 +149,12 @@ def save_from_ranks(model: nn.Module, ranks: int, source: Path, target: Path) ->
         return sent
 
     messages = []
+    (target / "autodrop").mkdir(parents=True)
     for rank in range(ranks):
         with tempfile.TemporaryDirectory() as own:
             messages.append(play(rank, Path(own)))
-            shutil.copytree(own, target, dirs_exist_ok=True)
+            (file,) = Path(own).glob("autodrop/*.safetensors")  # hearing only itself, it took rank 0's name
+            shutil.move(file, target / f"autodrop/tensors-{rank}.safetensors")
     play(0, target, messages)  # now that it hears the others, rank 0 lists their files
 
 

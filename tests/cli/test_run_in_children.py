@@ -8,6 +8,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import venv
 from pathlib import Path
 
@@ -54,14 +55,15 @@ UNUSED = "no Trainer in it trained"
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    for name in ("transformers", "temporary"):
-        (tmp_path / name).mkdir()
+    (tmp_path / "transformers").mkdir()
     (tmp_path / "transformers/__init__.py").touch()
     (tmp_path / "transformers/trainer.py").write_text(TRAINER)
     (tmp_path / "worker.py").write_text(WORKER)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TMPDIR", str(tmp_path / "temporary"))
     monkeypatch.setenv("PATH", os.pathsep.join([str(tmp_path), os.path.dirname(sys.executable), os.environ["PATH"]]))
+    with tempfile.TemporaryDirectory() as temporary:  # `tmp_path` is too long for the name of a fork server's socket
+        monkeypatch.setenv("TMPDIR", temporary)
+        yield
 
 
 def said_under(code):
@@ -70,7 +72,7 @@ def said_under(code):
     command = [sys.executable, "-m", "autodrop", "run", "--interval", "3", "--time_limit", "1h 30m", "program.py"]
     process = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert process.returncode == 0, process.stderr
-    assert list(Path("temporary").glob("autodrop*")) == []
+    assert list(Path(os.environ["TMPDIR"]).glob("autodrop*")) == []
     return process.stderr.splitlines()
 
 
