@@ -128,6 +128,14 @@ def test_resume_with_another_learning_rate(lr, scheduled, loads_all, goes_on_at,
     assert [warning in line for line in warnings] == [True] * bool(warning)
 
 
+def test_and_the_warning_says_how_to_get_the_other_rate(warned):
+    state = adam_run(0.02, scheduled=False)[2][0].state_dict()
+    controller = adam_run(0.005, scheduled=False)[2][0]
+    controller.load_state_dict(state)
+    controller.get_last_lr()
+    assert "load the model without AutoDrop's state." in warned()
+
+
 def test_placeholder_for_the_length_is_named_at_the_start(warned):
     AutoDropController(*sgd(), total_steps=10**9)
     assert "measured only every 10000000" in warned()

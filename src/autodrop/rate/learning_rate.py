@@ -228,7 +228,7 @@ class LearningRate:
                     self._warn(
                         "other rate",
                         f"the checkpoint's learning rate, {peak:.3g}, holds, and not the optimizer's {given:.3g}. "
-                        "To go on at another rate, load the model without AutoDrop's user.",
+                        "To go on at another rate, load the model without AutoDrop's state.",
                     )
             return
         bases = scheduler.base_rates()
