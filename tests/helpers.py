@@ -95,9 +95,11 @@ class Loop:
 class Puppet:
     """Weights that go wherever a test puts them."""
 
-    def __init__(self, start, dtype=torch.float32, lr=0.1, momentum=0.0, **options):
+    def __init__(self, start, dtype=torch.float32, lr=0.1, momentum=0.0, is_adam=False, **options):
         self.model = nn.ParameterDict({"w": torch.as_tensor(start).to(dtype).clone()})
         self.optimizer = torch.optim.SGD(self.model.parameters(), lr=lr, momentum=momentum)
+        if is_adam:
+            self.optimizer = torch.optim.AdamW(self.model.parameters(), lr=lr, betas=(momentum, 0.999))
         self.controller = AutoDropController(self.model, self.optimizer, **options)
 
     def move_to(self, point):

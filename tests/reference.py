@@ -57,17 +57,10 @@ def noise_share(points):
     return 1 - np.cos(np.radians(angle(points[-1] - middle, middle - points[0])))
 
 
-def scatter(points):
-    """Of the cosines between moves that are at least half of the path apart."""
-    moves = np.diff(np.array(points, dtype=np.float64), axis=0)
-    moves /= np.linalg.norm(moves, axis=1, keepdims=True)
-    return np.std((moves @ moves.T)[np.triu_indices(len(moves), len(moves) // 2)], ddof=1)
-
-
 class DefaultRule:
-    """Policy "auto" in a run of 200 steps or more, with no `max_lr`, in which every move has an angle.
+    """Policy "auto" in a run of 200 steps or more, with no probe and no `max_lr`, in which every move has an angle.
 
-    `measure()` returns the next angle and scatter. `levels` gets each step's rate over the user's.
+    `measure()` returns the next angle. `levels` gets each step's rate over the user's.
     """
 
     def __init__(self, measure, total, warmup=0, momentum=0.0):
@@ -83,17 +76,14 @@ class DefaultRule:
         """Returns the angles that count for the hold."""
         interval, angles, shares = min(self.interval, 20), [], []
         while True:
-            angle, scatter = self.train(interval)
+            angle = self.train(interval)
             angles.append(angle)
             if len(angles) < 2:
                 continue
             is_whole, span = len(angles) == 20, len(angles) * interval / 2
             share = self.share(angle, span)
             shares = [*shares, share][-10:]
-            bounces = is_whole and min(shares) - np.ptp(shares) / 2 > 1.05
-            if bounces or (
-                is_whole and self.level == 1 / 4 and scatter <= 0.08 and share > 0.85 + max(0.1, 3 * scatter)
-            ):
+            if is_whole and min(shares) - np.ptp(shares) / 2 > 1.05:
                 for _ in range(4):  # averaged
                     self.train(interval)
                 self.level *= max(1 / 4, 10 ** ((0.85 - share) / 0.4))
@@ -107,7 +97,7 @@ class DefaultRule:
         """Until the angle saturates or the deadline comes, and through the four snapshots that are averaged."""
         explores = False
         while len(self.levels) + 5 * self.interval <= 0.8 * self.total:
-            angles.append(self.train(self.interval)[0])
+            angles.append(self.train(self.interval))
             latest, span = angles[19:][-6:], min(len(angles), 20) * self.interval / 2
             if len(angles) < 6 or not (explores or len(latest) == 6):
                 continue

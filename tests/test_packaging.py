@@ -17,11 +17,12 @@ LAYERS = [
     {"hosts"},
     {"averaged_model", "resuming", "saving"},
     {"run"},
+    {"searcher"},
     {"ending", "viewing"},
     {"reporting"},
     {"averaging", "checkpoint", "measuring", "rate"},
     {"schedule", "weights"},
-    {"config", "class_names", "interrupts", "patches", "rule_version"},
+    {"config", "class_names", "interrupts", "patches", "random_state", "rule_version"},
 ]
 
 

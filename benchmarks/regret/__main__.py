@@ -6,19 +6,20 @@ from functools import partial
 from pathlib import Path
 
 from . import tables
-from .methods import METHODS, published_methods
-from .plan import make_plan, missing_runs
+from .methods import METHODS
+from .plan import COLUMNS, missing_runs
 from .results import Results
 from .runs import execute, method_code, prepare_process, task_code
-from .tasks import TASKS, published_tasks
+from .tasks import TASKS
 from .worker import work
 
 COMMANDS = {
     "run": "make the missing runs, on one thread; start it twice to use two cores",
     "table": "print the validation regret so far, with the gaps marked",
-    "publish": "write the test regret on the published tasks to results.md, unless a run is missing",
+    "publish": "write the test regret on all tasks to results.md, with the gaps marked",
     "prune": "delete the results that other code made",
 }
+FACTORS = dict(zip(("0.01", "0.1", "1", "3", "10", "100"), COLUMNS, strict=True))
 
 
 def parse_arguments(words: list[str] | None) -> argparse.Namespace:
@@ -28,14 +29,14 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
         add = commands.add_parser(name, help=description, description=description).add_argument
         add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
         if name != "prune":
-            methods = published_methods() if name == "publish" else list(METHODS)
-            add("--methods", nargs="+", choices=METHODS, default=methods)
+            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
         if name in ("run", "table"):
             design_tasks = [name for name, task in TASKS.items() if not task.is_held_out]
             add("--tasks", nargs="+", choices=[*TASKS, "all"], default=design_tasks, help="default: not the held-out")
             add("--seeds", type=int, choices=(1, 2), help="only the first seeds, for a preview")
         if name == "run":
             add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
+            add("--columns", nargs="+", choices=FACTORS, default=list(FACTORS), help="times the tuned rate")
             add("--minutes", type=float, default=math.inf, help="start no run after this long")
     arguments = parser.parse_args(words)
     if getattr(arguments, "data", None) and not arguments.data.is_dir():
@@ -54,16 +55,13 @@ def run(results: Results, arguments: argparse.Namespace) -> None:
         method_code(method, True)
     prepare_process()
     arguments.output.mkdir(parents=True, exist_ok=True)
-    missing = partial(missing_runs, results, arguments.tasks, arguments.methods, arguments.seeds)
+    columns = [FACTORS[factor] for factor in arguments.columns]
+    missing = partial(missing_runs, results, arguments.tasks, arguments.methods, arguments.seeds, columns)
     work(results, missing, arguments.data, 60 * arguments.minutes, execute)
 
 
 def publish(results: Results, methods: list[str], path: Path) -> None:
-    tasks = published_tasks()
-    plans = {f"{name} on {task}": make_plan(results, task, name) for task in tasks for name in methods}
-    if gaps := [name for name, plan in plans.items() if plan.missing or not plan.columns]:
-        raise SystemExit(f"Not published: {len(gaps)} of {len(plans)} rows lack runs, first {gaps[0]}.")
-    path.write_text(tables.document(results, tasks, methods, "test"), encoding="utf-8")
+    path.write_text(tables.document(results, list(TASKS), methods, "test"), encoding="utf-8")
     print(f"Wrote {path}.")
 
 

@@ -14,7 +14,7 @@ from .real_trainer import fine_tune
 from .results import Results
 from .runs import Result, Run, prepare_process
 
-METHODS = (BASELINE, "autodrop", "autodrop-max-lr")
+METHODS = (BASELINE, "autodrop", "autodrop-find-lr")
 RATES = (1e-6, 1e-5, 1e-4)
 
 

@@ -23,7 +23,10 @@ class Method:
     guess_factors: tuple[float, float] = (1, 1)  # its search starts at these times the baseline's best: AdamW, SGD
     release_of: str | None = None  # a package whose version its results depend on
     uses_autodrop: bool = False  # its results are of one version of AutoDrop's rules
-    is_published: bool = True  # false until it has its runs on every published task
+
+
+def _ours(title: str, **options: Any) -> Method:
+    return Method(title, ours.auto, in_trainer.auto, (options,), rate="baseline", uses_autodrop=True)
 
 
 METHODS = {
@@ -37,7 +40,6 @@ METHODS = {
         in_trainer.linear_decay,
         ({"warmup_share": 0.1},),
         rate="usual",
-        is_published=False,
     ),
     "range-test": Method(
         "a range test, then linear decay",
@@ -45,7 +47,6 @@ METHODS = {
         in_trainer.range_test,
         ({"warmup_share": 0.1},),
         rate="none",
-        is_published=False,
     ),
     "prodigy": Method("Prodigy", peers.prodigy, in_trainer.prodigy, rate="none", release_of="prodigyopt"),
     "prodigy-safeguarded": Method(
@@ -70,20 +71,11 @@ METHODS = {
         in_trainer.warmup_stable_decay,
         ({"warmup_share": 0.1, "decay_share": 0.2}, {"warmup_share": 0.1, "decay_share": 0.5}),
     ),
-    "autodrop": Method("`AutoDrop()`", ours.auto, in_trainer.auto, rate="baseline", uses_autodrop=True),
-    "autodrop-max-lr": Method(
-        "`AutoDrop(max_lr=100 × rate)`",
-        ours.auto,
-        in_trainer.auto,
-        ({"max_lr_factor": 100},),
-        rate="baseline",
-        uses_autodrop=True,
-    ),
+    "autodrop": _ours("`AutoDrop()`", warmup_share=0.1, find_lr=False),
+    "autodrop-find-lr": _ours("`AutoDrop(find_lr=True)`", warmup_share=0.1, find_lr=True),
+    "autodrop-no-warmup": _ours("`AutoDrop()`, no warm-up", warmup_share=0.0, find_lr=False),
+    "autodrop-find-lr-no-warmup": _ours("`AutoDrop(find_lr=True)`, no warm-up", warmup_share=0.0, find_lr=True),
     "fixed-timing": Method(
         "the same shape with fixed timing", ours.fixed_timing, in_trainer.fixed_timing, rate="baseline"
     ),
 }
-
-
-def published_methods() -> list[str]:
-    return [name for name, method in METHODS.items() if method.is_published]

@@ -1,31 +1,72 @@
 """AutoDrop, through its public interface, and the shape of its rate without the angle."""
 
+import json
 import tempfile
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import torch
 
 import autodrop
 
+from .trainer.same_batches import WithLoss, steps_per_epoch, trainer_with_the_loops_batches
 from .training import Training
 
+PROBE_BATCHES = 6
+PROBE_SEED = 1000
 
-def auto(training: Training, max_lr_factor: float | None = None) -> dict[str, Any]:
-    steps, optimizer = training.task.steps, training.usual_optimizer()
-    options = {"max_lr": max_lr_factor * training.rate} if max_lr_factor else {}
-    with tempfile.TemporaryDirectory() as folder:
-        with autodrop.AutoDropController(
-            training.model, optimizer, total_steps=steps, output_dir=folder, **options
-        ) as controller:
-            for _ in range(steps):
-                training.step(optimizer)
-                controller.step()
-        advice = autodrop.summarize(folder)["advice"]
-    events = [record for record in controller.history if record["event"]]
+
+def auto(training: Training, warmup_share: float, find_lr: bool) -> dict[str, Any]:
+    """A fine-tune goes through Trainer, which makes its own probe."""
+    warmup_steps = round(warmup_share * training.task.steps)
+    if not training.task.is_fine_tune:
+        return _in_a_loop(training, warmup_steps, find_lr)
+    callback = autodrop.AutoDrop(find_lr=find_lr)
+    with trainer_with_the_loops_batches(training, callback, warmup_steps=warmup_steps) as trainer:
+        trainer.train()
+        return what_it_did(trainer.args.output_dir)
+
+
+def what_it_did(folder: str) -> dict[str, Any]:
+    record = json.loads(Path(folder, "autodrop_run.json").read_text(encoding="utf-8"))
+    search, advice = record["search"], record["advice"]
+    events = [entry for entry in record["history"] if entry["event"] not in (None, "climb")]
+    rungs = [(0.0, search["start"]), *((rung["rate"], rung["score"]) for rung in search["rungs"])]
     return {
-        "events": [[record["step"], record["event"], float(f"{record['lr']:.3g}")] for record in events],
+        "events": [[entry["step"], entry["event"]] for entry in events],
+        "ladder": [[float(f"{rate:.4g}"), score and round(score, 5)] for rate, score in rungs],
+        "settled_rate": search["settled_rate"],
         "advice": advice and advice["lr"],
     }
+
+
+def make_probe(training: Training) -> Callable[[], torch.Tensor]:
+    """As a user would for a loop: a few batches that are drawn apart from the run's own."""
+    generator = torch.Generator().manual_seed(PROBE_SEED + torch.initial_seed())
+    batches = list(islice(training.data.training_batches(training.task.batch_size, generator), PROBE_BATCHES))
+    model = WithLoss(training.model)
+    return lambda: sum(model(*batch)["loss"] for batch in batches) / len(batches)
+
+
+def _in_a_loop(training: Training, warmup_steps: int, find_lr: bool) -> dict[str, Any]:
+    task, optimizer = training.task, training.usual_optimizer()
+    with tempfile.TemporaryDirectory() as folder:
+        with autodrop.AutoDropController(
+            training.model,
+            optimizer,
+            total_steps=task.steps,
+            warmup_steps=warmup_steps,
+            steps_per_epoch=steps_per_epoch(training),
+            probe=make_probe(training),
+            find_lr=find_lr,
+            output_dir=folder,
+        ) as controller:
+            for _ in range(task.steps):
+                training.step(optimizer)
+                controller.step()
+        return what_it_did(folder)
 
 
 def fixed_timing(training: Training) -> None:

@@ -1,18 +1,21 @@
 """Which runs the benchmark needs, given those that it has. Every choice here is made on validation loss."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from itertools import product
 from statistics import fmean
 from typing import Any
 
 from .methods import BASELINE, METHODS
 from .results import Results
-from .runs import Run
+from .runs import Run, key
 from .tasks import TASKS
 
 # Columns of the tables, in notches of the grid 1, 3, 10 from the tuned rate.
-COLUMNS = {"rate ÷ 10": -2, "tuned": 0, "rate × 10": 2}
+COLUMNS = {"rate ÷ 100": -4, "rate ÷ 10": -2, "tuned": 0, "rate × 3": 1, "rate × 10": 2, "rate × 100": 4}
+PEERS_COLUMNS = ("rate ÷ 10", "tuned", "rate × 10")
+HELD_OUT_SEED = 2
 WIDEST_SEARCH = 8  # notches each way
 
 
@@ -59,7 +62,9 @@ def make_plan(results: Results, task: str, name: str, seeds: int | None = None) 
     finalists, missing = [], []
     for options in method.candidates:
         best = start
-        while True:
+        if method.rate == "baseline":  # there is nothing to choose
+            finalists.append((0.0, best, options))
+        while method.rate != "baseline":
             notches = [best, best - 1, best + 1] if method.rate == "own" else [best]
             if unknown := lacking(runs_at(notch, options) for notch in notches):
                 missing += unknown
@@ -80,12 +85,26 @@ def make_plan(results: Results, task: str, name: str, seeds: int | None = None) 
     _, best, options = min(finalists, key=lambda finalist: finalist[0])
     if best is None:
         return Plan([], dict.fromkeys(COLUMNS, runs_at(None, options)))
-    columns = {title: runs_at(best + shift, options) for title, shift in COLUMNS.items()}
+    titles = COLUMNS if method.uses_autodrop else PEERS_COLUMNS
+    columns = {title: runs_at(best + COLUMNS[title], options) for title in titles}
     return Plan(lacking(columns.values()), columns)
 
 
-def missing_runs(results: Results, tasks: list[str], methods: list[str], seeds: int | None = None) -> list[Run]:
+def with_the_held_out_seed(runs: list[Run]) -> Run:
+    return replace(runs[0], seed=HELD_OUT_SEED)
+
+
+def missing_runs(
+    results: Results, tasks: list[str], methods: list[str], seeds: int | None = None, columns: Collection[str] = COLUMNS
+) -> list[Run]:
     """Most urgent first. Others may follow from their results. The baseline is always included: all rows need it."""
     names = [name for name in METHODS if name in methods or name == BASELINE]
-    runs = [run for name in names for task in tasks for run in make_plan(results, task, name, seeds).missing]
+    runs = []
+    for name, task in product(names, tasks):
+        plan = make_plan(results, task, name, seeds)
+        wanted = [column for title, column in plan.columns.items() if title in columns]
+        runs += [run for column in wanted for run in column] if plan.columns else plan.missing
+        if plan.columns and seeds is None and METHODS[name].uses_autodrop:
+            runs += map(with_the_held_out_seed, [make_plan(results, task, BASELINE).columns["tuned"], *wanted])
+    runs = [run for run in {key(run.describe()): run for run in runs}.values() if run not in results]
     return sorted(runs, key=lambda run: (TASKS[run.task].is_held_out, names.index(run.method), run.seed))

@@ -2,108 +2,111 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from statistics import fmean
 
 from autodrop.rule_version import RULE_VERSION
 
 from .methods import BASELINE, METHODS
-from .plan import COLUMNS, Plan, make_plan
+from .plan import COLUMNS, HELD_OUT_SEED, PEERS_COLUMNS, Plan, make_plan, with_the_held_out_seed
 from .results import Results
 from .runs import method_code
 from .tasks import TASKS
 
 INCOMPLETE = "…"
-GOOD_ADVICE = 3.0001  # a factor of 3 counts, however it was rounded
 
 
-def regret(results: Results, plan: Plan, baseline: Plan, column: str, split: str) -> float | None:
-    """The geometric mean over seeds, or `None` while a run is missing."""
-    if not plan.columns or not baseline.columns or any(run not in results for run in plan.columns[column]):
-        return None
-    pairs = zip(plan.columns[column], baseline.columns["tuned"], strict=True)
-    return _geometric_mean(results.loss(run, split) / results.loss(best, split) for run, best in pairs)
+@dataclass(frozen=True)
+class Regrets:
+    results: Results
+    plans: dict[tuple[str, str], Plan]  # by task and method
+    split: str
+
+    def of(self, task: str, name: str, column: str, *, held_out_seed: bool = False) -> float | None:
+        """The geometric mean over seeds, or `None` while a run is missing."""
+        runs, bests = self.plans[task, name].columns.get(column), self.plans[task, BASELINE].columns.get("tuned")
+        if not (runs and bests):
+            return None
+        if held_out_seed:
+            runs, bests = [with_the_held_out_seed(runs)], [with_the_held_out_seed(bests)]
+        if any(run not in self.results for run in (*runs, *bests)):
+            return None
+        pairs = zip(runs, bests, strict=True)
+        return _geometric_mean(
+            self.results.loss(run, self.split) / self.results.loss(best, self.split) for run, best in pairs
+        )
+
+    def cell(self, tasks: list[str], name: str, column: str, *, held_out_seed: bool = False) -> str:
+        if METHODS[name].rate in ("own", "baseline") and not (METHODS[name].uses_autodrop or column in PEERS_COLUMNS):
+            return ""
+        regrets = [self.of(task, name, column, held_out_seed=held_out_seed) for task in tasks]
+        if None in regrets:
+            return INCOMPLETE
+        return _figure(_geometric_mean(regrets)) + f" ({_figure(max(regrets))})" * (len(tasks) > 1)
+
+    def summary(self, tasks: list[str], names: list[str], *, held_out_seed: bool = False) -> str:
+        rows = [
+            [METHODS[name].title, *(self.cell(tasks, name, column, held_out_seed=held_out_seed) for column in COLUMNS)]
+            for name in names
+        ]
+        return _table(["geometric mean (worst task)", *COLUMNS], rows)
+
+    def details(self, task: str, names: list[str]) -> str:
+        rows = [
+            [METHODS[name].title, *(self.cell([task], name, column) for column in COLUMNS), *self._choice(task, name)]
+            for name in names
+        ]
+        return _table(["", *COLUMNS, "tuned rate", "its loss", "settings"], rows)
+
+    def _choice(self, task: str, name: str) -> list[str]:
+        runs = self.plans[task, name].columns.get("tuned")
+        if not runs or any(run not in self.results for run in runs):
+            return [INCOMPLETE] * 3
+        settings = ", ".join(f"{option}={value}" for option, value in runs[0].options.items())
+        loss = fmean(self.results.loss(run, self.split) for run in runs)
+        return ["none" if runs[0].rate is None else f"{runs[0].rate:g}", _figure(loss), settings]
 
 
 def document(results: Results, tasks: list[str], methods: list[str], split: str, seeds: int | None = None) -> str:
     plans = {(task, name): make_plan(results, task, name, seeds) for task in tasks for name in {BASELINE, *methods}}
-    regrets = {
-        (task, name, column): regret(results, plan, plans[task, BASELINE], column, split)
-        for (task, name), plan in plans.items()
-        for column in COLUMNS
+    regrets = Regrets(results, plans, split)
+    ours = [name for name in methods if METHODS[name].uses_autodrop]
+    groups = {
+        "All tasks": tasks,
+        "Tasks that every peer has run on": [
+            task for task in tasks if all(regrets.of(task, name, "tuned") for name in set(methods) - set(ours))
+        ],
+        "Fine-tunes": [task for task in tasks if TASKS[task].is_fine_tune],
+        "Tasks that shaped the rule": [task for task in tasks if not TASKS[task].is_held_out],
+        "Tasks held out from the design": [task for task in tasks if TASKS[task].is_held_out],
     }
+    sections = {
+        title: regrets.summary(group, methods)
+        for title, group in groups.items()
+        if group is tasks or 0 < len(group) < len(tasks)
+    }
+    if ours and not seeds:
+        sections[f"All tasks, on the held-out seed {HELD_OUT_SEED} alone"] = regrets.summary(
+            tasks, ours, held_out_seed=True
+        )
+    sections |= {TASKS[task].title: regrets.details(task, methods) for task in tasks}
+
+    digests = ", ".join(f"{name} `{method_code(name)}`" for name in methods)
     parts = [
         "# Regret",
         f"{split.capitalize()} loss over that of linear decay at its best rate, as a geometric mean over seeds. Rates "
-        "and settings were chosen on validation loss. AutoDrop gets linear decay's rates; the peers have their own.",
+        "and settings were chosen on validation loss. AutoDrop gets linear decay's rates and, unless its row says "
+        "otherwise, a 10% warm-up. The peers have their own rates, and do not run in the empty cells.",
+        f"AutoDrop's rules are at version {RULE_VERSION}. The rows' code has the digests {digests}.",
     ]
-    digests = ", ".join(f"{name} `{method_code(name)}`" for name in methods)
-    parts.append(f"AutoDrop's rules are at version {RULE_VERSION}. The rows' code has the digests {digests}.")
     if seeds:
         parts.append(f"**A preview**, of at most {seeds} of each task's seeds.")
-    if None in regrets.values():
+    if any(INCOMPLETE in table for table in sections.values()):
         parts.append(f"**Incomplete:** {INCOMPLETE} marks a figure whose runs are missing, or were made by other code.")
-
-    groups = {
-        "All tasks below": tasks,
-        "Fine-tunes": [task for task in tasks if TASKS[task].is_fine_tune],
-        "Held out from the design": [task for task in tasks if TASKS[task].is_held_out],
-    }
-    for title, group in groups.items():
-        if group:
-            rows = [
-                [
-                    METHODS[name].title,
-                    *(_summary([regrets[task, name, column] for task in group]) for column in COLUMNS),
-                ]
-                for name in methods
-            ]
-            parts += [f"## {title}", _table(["geometric mean (worst task)", *COLUMNS], rows)]
-    if advisers := [name for name in methods if METHODS[name].uses_autodrop]:
-        rows = [
-            [METHODS[name].title, *(_advice(results, plans, tasks, name, column) for column in COLUMNS)]
-            for name in advisers
-        ]
-        caption = "Runs whose advice was within a factor of 3 of the best rate, of those with advice, in all runs."
-        parts += ["## Advice", caption, _table(["", *COLUMNS], rows)]
-    for task in tasks:
-        rows = [
-            [
-                METHODS[name].title,
-                *(_figure(regrets[task, name, column]) for column in COLUMNS),
-                *_choice(results, plans[task, name], split),
-            ]
-            for name in methods
-        ]
-        parts += [f"## {TASKS[task].title}", _table(["", *COLUMNS, "tuned rate", "its loss", "settings"], rows)]
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, *(f"## {title}\n\n{table}" for title, table in sections.items())]) + "\n"
 
 
-def _advice(results: Results, plans: dict[tuple[str, str], Plan], tasks: list[str], name: str, column: str) -> str:
-    ratios = []
-    for plan in (plans[task, name] for task in tasks):
-        if not plan.columns or any(run not in results for run in plan.columns[column]):
-            return INCOMPLETE
-        ratios += [(results[run].get("advice") or 0) / plan.columns["tuned"][0].rate for run in plan.columns[column]]
-    good = sum(1 / GOOD_ADVICE <= ratio <= GOOD_ADVICE for ratio in ratios)
-    return f"{good} of {sum(map(bool, ratios))}, in {len(ratios)}"
-
-
-def _choice(results: Results, plan: Plan, split: str) -> list[str]:
-    if not plan.columns:
-        return [INCOMPLETE] * 3
-    runs = plan.columns["tuned"]
-    settings = ", ".join(f"{name}={value}" for name, value in runs[0].options.items())
-    loss = fmean(results.loss(run, split) for run in runs)
-    return ["none" if runs[0].rate is None else f"{runs[0].rate:g}", _figure(loss), settings]
-
-
-def _summary(regrets: list[float | None]) -> str:
-    return INCOMPLETE if None in regrets else f"{_figure(_geometric_mean(regrets))} ({_figure(max(regrets))})"
-
-
-def _figure(value: float | None) -> str:
-    if value is None:
-        return INCOMPLETE
+def _figure(value: float) -> str:
     return f"{value:.3f}" if math.isfinite(value) else "diverged"
 
 

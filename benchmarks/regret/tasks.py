@@ -44,7 +44,6 @@ class Task:
     seeds: int = field(default=3, compare=False)
     is_fine_tune: bool = field(default=False, compare=False)
     is_held_out: bool = field(default=False, compare=False)
-    is_published: bool = field(default=True, compare=False)  # false until it has the runs of every method
 
 
 class TrainerTask(Task):
@@ -187,7 +186,6 @@ TASKS = {
         usual_rate=WHOLE_TRANSFORMER_RATE,
         seeds=2,
         is_fine_tune=True,
-        is_published=False,
     ),
     "large-batch": TrainerTask(
         title="Llama from scratch, Shakespeare, large batches",
@@ -198,7 +196,6 @@ TASKS = {
         batch_size=128,
         first_guess=1e-2,
         seeds=2,
-        is_published=False,
     ),
     "chat-lora": TrainerTask(
         title="SmolLM2-135M-Instruct with LoRA, Shakespeare",
@@ -212,10 +209,5 @@ TASKS = {
         seeds=2,
         is_fine_tune=True,
         is_held_out=True,
-        is_published=False,
     ),
 }
-
-
-def published_tasks() -> list[str]:
-    return [name for name, task in TASKS.items() if task.is_published]

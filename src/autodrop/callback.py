@@ -10,16 +10,20 @@ from .config import AutoDropConfig, make_config
 from .controller import AutoDropController
 from .hosts.trainer import TrainerHost
 from .hosts.trainer_internals import can_save_checkpoints, evaluates_now, find_trainer, steps_per_epoch
+from .measuring.probe import Loss, check_probe
 from .reporting import messages
 
 
 class AutoDrop(TrainerCallback):
     """Takes over the decay of a Trainer's learning rate: `Trainer(..., callbacks=[AutoDrop])`.
 
-    Takes an `AutoDropConfig`, its fields as keywords, or both.
+    Takes an `AutoDropConfig`, its fields as keywords, or both. `probe` returns the loss on a few fixed batches, and
+    replaces the one that the search would make from the training data.
     """
 
-    def __init__(self, config: AutoDropConfig | None = None, **options: Any) -> None:
+    def __init__(self, config: AutoDropConfig | None = None, *, probe: Loss | None = None, **options: Any) -> None:
+        check_probe(probe)
+        self._probe = probe
         self.config = make_config(config, options)
         self._run: tuple[AutoDropController, TrainerHost] | None = None
         self._history: list[Record] = []
@@ -58,7 +62,13 @@ class AutoDrop(TrainerCallback):
         )
         shape: Any = {"total_steps": state.max_steps, "steps_per_epoch": steps_per_epoch(trainer)}
         controller = AutoDropController(
-            trainer.model_wrapped, trainer.optimizer, self.config, scheduler=trainer.lr_scheduler, _host=host, **shape
+            trainer.model_wrapped,
+            trainer.optimizer,
+            self.config,
+            scheduler=trainer.lr_scheduler,
+            probe=self._probe,
+            _host=host,
+            **shape,
         )
         host.note_start()
         self._run = controller, host

@@ -18,6 +18,7 @@ from .ending.requests import EndRequests
 from .hosts.accelerate import AccelerateHost
 from .hosts.loop import Connection, Host
 from .hosts.registry import Registration
+from .measuring.probe import Loss, Probe, check_probe
 from .patches import weakly
 from .rate.learning_rate import LearningRate, refuse_rivals
 from .rate.optimizer import OptimizerInfo
@@ -50,6 +51,8 @@ class AutoDropController:
         scheduler: a scheduler that you go on stepping. One that `accelerator` prepared is found by itself.
         output_dir: where to keep the file that `autodrop plot` and `autodrop show` read while the run goes on.
             By default the accelerator's `project_dir`, or nowhere.
+        probe: returns the loss on a few fixed batches that are not trained on early in the run, by which the search
+            scores a rate. Without one, the angle judges the rate alone.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class AutoDropController:
         steps_per_epoch: int | None = None,
         scheduler: Any = None,
         output_dir: str | os.PathLike[str] | None = None,
+        probe: Loss | None = None,
         _host: Host | None = None,
         **options: Any,
     ) -> None:
@@ -73,7 +77,9 @@ class AutoDropController:
         cap = whole_number("total_steps", total_steps, minimum=1)
         total_steps = None if config.open_ended else cap
         warmup_steps = whole_number("warmup_steps", warmup_steps, minimum=0)
-        shape = RunShape(total_steps, whole_number("steps_per_epoch", steps_per_epoch, minimum=1), info.momentum)
+        steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, minimum=1)
+        shape = RunShape(total_steps, steps_per_epoch, info.momentum, info.is_sgd, cap)
+        check_probe(probe)
         engine = deepspeed_engine(model, host.accelerator)
         scheduler = scheduler or host.find_scheduler(info.optimizer) or getattr(engine, "lr_scheduler", None)
         user_schedule = None if scheduler is None else SchedulerInfo(scheduler, info.optimizer)
@@ -107,7 +113,6 @@ class AutoDropController:
         self._loading_run = run = Run(
             config,
             shape,
-            cap,
             model=model,
             optimizer=info,
             weights=weights,
@@ -116,6 +121,7 @@ class AutoDropController:
             rate=rate,
             requests=EndRequests(config, ranks, log, folder),
             reporter=self._reporter,
+            probe=host.make_probe() if probe is None else Probe(probe),
         )
         self._saver = Saver(name)
         self._resumer = Resumer(run, name)
@@ -127,6 +133,8 @@ class AutoDropController:
         if config.time_limit is not None:
             messages.tell_of_the_time_limit(log, float(config.time_limit))
         messages.warn_of_idle_settings(log, config, run.schedule, self._reporter.drops, total_steps)
+        if probe is not None and not run.schedule.search.is_allowed:
+            messages.warn_of_an_idle_probe(log)
 
     @property
     def _run(self) -> Run:

@@ -41,6 +41,7 @@ class Resumer:
         if saved is None or (has_its_model and self._is_of_other_weights(saved)):
             self._unchecked = None
             run.averages.forget_running()
+            run.searcher.forget()
             run.writes.forget()
             run.requests.load(None)
             self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
@@ -75,6 +76,8 @@ class Resumer:
             kinds |= {"trajectory": run.meter.coordinates_in(layout), "average": layout.everything}
         if run.config.keep_average and state["vectors"]["running"]:
             kinds["running"] = layout.everything
+        if schedule.search.is_on:
+            kinds |= {"rung": layout.everything, "best": layout.everything}
         vectors = SavedVectors.open(saved, layout.regions, kinds, run.ranks)
         if vectors is None and saved.parts_for is not None:
             why_not_exact = why_not_exact or "the weights are sharded differently now"
@@ -84,7 +87,9 @@ class Resumer:
         self._load_vectors(vectors, layout)
         if not why_no_rate:
             run.rate.load(state["rate"], run.steps)
-        lacks_average = run.config.keep_average and run.steps > 0 and not run.averages.running
+        lacks_average = (
+            run.config.keep_average and run.steps > 0 and not (run.averages.running or schedule.search.is_on)
+        )
         messages.tell_of_the_resume(
             run.log, saved.source, run.steps, why_not_exact, goes_on=goes_on, lacks_average=lacks_average
         )
@@ -136,12 +141,15 @@ class Resumer:
         run = self._run
         run.meter.forget()  # first, so that a resume needs no more memory than the run did
         run.averages.forget()
+        run.searcher.forget()
         if vectors is not None:
             run.follow_layout(layout)
             state = vectors.saved.state
             with run.ranks.together():
                 run.meter.load(state, vectors.read("trajectory"))
-                run.averages.load(state, vectors.read("average"), vectors.read("running"), vectors.statistics)
+                statistics = vectors.statistics
+                run.averages.load(state, vectors.read("average"), vectors.read("running"), statistics.get("running"))
+                run.searcher.load(state, vectors.read("rung"), vectors.read("best"), statistics.get("best"))
 
     def _once_loaded(self, action: Callable[[], None]) -> None:
         """With no hook on the optimizer, as under DeepSpeed, nothing would end the load ahead of the next step."""
@@ -176,11 +184,11 @@ class Resumer:
         schedule = Schedule(run.config, run.shape)
         if state["config"]["observe"] and not run.config.observe:
             return schedule  # its drops never happened
-        asks_for_more = run.cap != state["cap"] and (run.cap is None or run.cap > steps)
+        asks_for_more = run.shape.cap != state["cap"] and (run.shape.cap is None or run.shape.cap > steps)
         schedule.load(state, state["config"]["policy"], is_past_its_ramp=asks_for_more and _is_past_its_ramp(state))
         if ending is not None and (ending["end"] > steps or not asks_for_more) and not run.config.observe:
             schedule.load_ending(ending)
-            schedule.end(Request.from_state(ending).within(steps, run.cap), steps)
+            schedule.end(Request.from_state(ending).within(steps, run.shape.cap), steps)
         return schedule
 
     def _why_no_rate(self, saved: Saved) -> str | None:
@@ -190,7 +198,7 @@ class Resumer:
         return "it was saved without tensors (save_only_model)" if saved.parts_for is None else None
 
     def _changed_settings(self, state: RunState, schedule: Schedule) -> str | None:
-        options = ("policy", "keep_schedule", "observe", "max_lr")
+        options = ("policy", "keep_schedule", "observe", "max_lr", "find_lr")
         before = {**state["plan"], **{name: state["config"][name] for name in options}}
         now = {**schedule.plan(), **{name: getattr(self._run.config, name) for name in options}}
         changes = [f"{key} from {before[key]!r} to {new!r}" for key, new in now.items() if before.get(key, new) != new]

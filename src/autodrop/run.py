@@ -10,12 +10,14 @@ from .config import AutoDropConfig
 from .ending.requests import EndRequests
 from .interrupts import signals_deferred
 from .measuring.meter import Meter
+from .measuring.probe import CannotSearch, Probe
 from .rate.learning_rate import LearningRate
 from .rate.optimizer import OptimizerInfo
 from .rate.step_counter import StepCounter
 from .reporting import messages
 from .reporting.reporter import Reporter
-from .schedule import Decision, Measurement, Request, RunShape, Schedule, UserRate
+from .schedule import Decision, Measurement, Move, Request, RunShape, Schedule, UserRate
+from .searcher import Searcher
 from .weights import Ranks, Weights
 from .weights.constraints import ConstraintWatch
 from .weights.followed import FollowedWeights, Layout
@@ -29,7 +31,6 @@ class Run:
         self,
         config: AutoDropConfig,
         shape: RunShape,
-        cap: int | None,
         *,
         model: nn.Module,
         optimizer: OptimizerInfo,
@@ -39,11 +40,11 @@ class Run:
         rate: LearningRate,
         requests: EndRequests,
         reporter: Reporter,
+        probe: Probe | str | None,
     ) -> None:
-        """`cap` is the most steps that the run will take, also where it is planned as open-ended."""
+        """A text in place of the probe says why the run is to follow the user's rate."""
         self.config = config
         self.shape = shape
-        self.cap = cap
         self.model = model
         self.weights = weights
         self.ranks = ranks
@@ -59,6 +60,15 @@ class Run:
         self.optimizer_mode = OptimizerMode(optimizer.layers, self.writes.overlooking)
         self.meter = Meter(self.followed.layout, ranks, self.schedule.rule.sampling)
         self.averages = Averages(model, self.followed.layout, ranks)
+        self._why_no_search = probe if isinstance(probe, str) else None
+        self.searcher = Searcher(
+            None if isinstance(probe, str) else probe,
+            model=model,
+            optimizer=optimizer,
+            weights=weights,
+            layout=self.followed.layout,
+            ranks=ranks,
+        )
 
     @property
     def steps(self) -> int:
@@ -67,7 +77,7 @@ class Run:
     @property
     def last_step(self) -> int | None:
         end = self.schedule.requested_end
-        return self.cap if end is None else end
+        return self.shape.cap if end is None else end
 
     @property
     def is_finished(self) -> bool:
@@ -100,12 +110,14 @@ class Run:
             return
         self._agree_on_an_ending(attempts_left)
         self.set_rate()
-        if (measurement := self._observe(has_stepped)) is not None:
+        if self.schedule.search.is_on:
+            self._search(has_stepped)
+        elif (measurement := self._observe(has_stepped)) is not None:
             rate_before = self.rate.largest()
             decision = self._apply(self.schedule.update(self.steps, measurement))
             rates = rate_before, self.rate.largest()
             self.reporter.note_decision(self.steps, measurement.angle, decision, self.schedule, rates)
-        if has_stepped:
+        if has_stepped and not self.schedule.search.is_on:
             self._update_the_running_average()
         self.reporter.end_step(self.steps, self.last_step, self.schedule)
 
@@ -136,9 +148,56 @@ class Run:
             self.requests.close()
 
     def _end(self, request: Request, highest_rate: float = math.inf) -> None:
+        search = self.schedule.search
+        if search.is_on and search.ladder is None:
+            self.schedule.stop_search(self.steps)
+        elif search.is_on:
+            highest_rate = min(highest_rate, search.rate)
+            self._end_rung(is_last=True)
         if (decision := self.schedule.end(request, self.steps, highest_rate)) is not None:
             self.restart_measuring(weights_are_final=True)
             self.reporter.note_ending(self.steps, decision, self.schedule, self.rate.largest())
+
+    def _search(self, has_stepped: bool) -> None:
+        search = self.schedule.search
+        if has_stepped and search.takes_snapshot(self.steps):
+            self.follow_shapes()
+            self.searcher.take_snapshot()
+        if not search.is_allowed:
+            self.stop_search("the run was resumed with settings that allow none")
+        elif search.is_due(self.steps, self.counter.skipped_in_a_row):
+            self._end_rung(is_last=False)
+
+    def _end_rung(self, *, is_last: bool) -> None:
+        try:
+            score = self._score()
+        except CannotSearch as error:
+            self.stop_search(str(error))
+        else:
+            self._apply_in_search(*self.schedule.note_score(self.steps, score, is_last=is_last))
+
+    def stop_search(self, why: str) -> None:
+        """All ranks call this together."""
+        messages.warn_of_a_stopped_search(self.log, self.steps, why, has_scores=bool(self.schedule.search.ladder))
+        self._apply_in_search(Move(goes_back=True), self.schedule.stop_search(self.steps))
+
+    def _apply_in_search(self, move: Move, decision: Decision) -> None:
+        rate_before = self.rate.largest()
+        self.searcher.apply(move)
+        self.writes.overlook()
+        self.writes.clear()
+        if decision.restarts:
+            self.searcher.forget()
+            self.restart_measuring(weights_are_final=True)
+        self.set_rate()
+        if self.schedule.search.ladder is not None:
+            self.reporter.note_decision(self.steps, None, decision, self.schedule, (rate_before, self.rate.largest()))
+
+    def _score(self) -> float:
+        self._follow_weights()
+        if self.schedule.search.ladder is None:
+            return self.searcher.score_the_start()
+        return self.searcher.score_the_rung(is_overwritten=bool(self.writes.names()))
 
     def _observe(self, has_stepped: bool) -> Measurement | None:
         """Take a snapshot if one is due. `None` if there is nothing to decide."""
@@ -166,7 +225,6 @@ class Run:
         measurement, change = self.meter.measure(
             self.writes.names(),
             check_all=self.schedule.averages_at(self.steps),
-            with_scatter=self.schedule.needs_scatter,
             is_averaging=bool(self.averages.window),
         )
         self.writes.clear()
@@ -213,7 +271,8 @@ class Run:
         self.schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
         scale = self.schedule.scale(self.steps)
         floor = self.schedule.floor(self.steps)
-        self.rate.set(self.steps, scale, floor, may_rise=self.schedule.requested_end is None)
+        may_rise = self.schedule.requested_end is None
+        self.rate.set(self.steps, scale, floor, may_rise=may_rise, from_peaks=self.schedule.search.is_on)
         self.reporter.run_file.note_next_rate(self.rate.largest())
 
     # What breaks the series of snapshots
@@ -243,12 +302,27 @@ class Run:
         self._follow_weights()
         self._drop_unjudged_writes()
         if weights_are_final and not self.steps:
-            self.schedule.begin(may_warm_up=self.rate.may_warm_up())
+            self._begin()
         self.set_rate()
         self.schedule.plan_first_snapshot(self.steps, earliest=self.steps + (not weights_are_final))
-        if self.schedule.due == self.steps:
+        if self.schedule.due == self.steps and not self.schedule.search.is_on:
             self.meter.start()
             self.schedule.note_snapshot(self.steps)
+
+    def _begin(self) -> None:
+        """With the search, with a climb by the angle, or at the user's rate."""
+        probe = self.searcher.probe
+        why_not = self._why_no_search
+        if probe is not None and not self.rate.knows_its_peak():
+            why_not = "your scheduler's highest rate cannot be foreseen"
+        if self.schedule.search.settled_rate is not None:
+            return
+        if not self.schedule.search.is_allowed or not (probe or why_not):
+            self.schedule.begin_climb(may_warm_up=self.rate.may_warm_up())
+        elif why_not:
+            messages.tell_of_no_search(self.log, why_not)
+        elif probe:
+            self.schedule.begin_search(probe.idle_steps)
 
     def follow_shapes(self) -> None:
         if self.followed.has_new_shapes():
@@ -259,6 +333,7 @@ class Run:
         self.constraints.follow(layout)
         self.meter.follow(layout)
         self.averages.follow(layout)
+        self.searcher.follow(layout)
 
     def _follow_weights(self) -> bool:
         """Take up parameters that are new, frozen or reshaped. Returns whether that ended a series of snapshots."""
@@ -289,4 +364,5 @@ class Run:
         self.schedule.restart()
         self.constraints.forget()
         self.averages.forget()
+        self.searcher.forget()
         self.meter.forget()

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .checkpoint import fingerprint
 from .checkpoint.folder import write_replicated, write_sharded
-from .checkpoint.saved import STATISTICS_KEY, Tensors, to_dict
+from .checkpoint.saved import STATISTICS, Tensors, to_dict
 from .checkpoint.schema import FORMAT_VERSION, RunState
 from .run import Run
 from .weights.coordinates import Coordinates, Vector
@@ -59,11 +59,12 @@ def _state(run: Run, trainer_step: int | None) -> RunState:
         "config": asdict(run.config),
         **run.counter.state(),
         **run.schedule.state(run.steps),
+        **run.searcher.state(),
         **run.meter.state(),
         **run.averages.state(),
         **run.writes.state(),
         **run.reporter.state(),
-        "cap": run.cap,
+        "cap": run.shape.cap,
         "rate": run.rate.state(),
         "request": None if request is None else request.state(),
         "parameters": {name: list(region.shape) for name, region in regions.items()},
@@ -93,6 +94,8 @@ def _vectors(run: Run) -> dict[str, tuple[Coordinates, list[Vector]]]:
         "trajectory": (run.meter.coordinates_in(layout), run.meter.vectors),
         "average": (layout.everything, run.averages.window.vectors),
         "running": (layout.everything, run.averages.running.vectors),
+        "rung": (layout.everything, run.searcher.rung_vectors()),
+        "best": (layout.everything, run.searcher.best.vectors),
     }
 
 
@@ -103,6 +106,7 @@ def _tensors(run: Run) -> Tensors:
         blocks[kind] = coordinates.names() if vectors else []
         for index, vector in enumerate(vectors):
             values |= {f"{kind}.{index}/{block}": part for block, part in enumerate(vector)}
-    if (statistics := run.averages.saved_statistics()) is not None:
-        values[STATISTICS_KEY] = statistics
+    for kind, owner in (("running", run.averages), ("best", run.searcher)):
+        if (statistics := owner.saved_statistics()) is not None:
+            values[STATISTICS[kind][1]] = statistics
     return Tensors(run.followed.layout.regions, blocks, values)

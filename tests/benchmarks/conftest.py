@@ -16,7 +16,7 @@ def set_tasks(monkeypatch):
         TASKS.update(tasks)
         runs.task_code.cache_clear()
 
-    for benchmark in ("regret", "stops", "search"):
+    for benchmark in ("regret", "stops"):
         monkeypatch.setattr(f"benchmarks.{benchmark}.__main__.prepare_process", lambda: None)
     set_tasks(toy=TOY)
     yield set_tasks

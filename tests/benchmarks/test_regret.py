@@ -124,36 +124,43 @@ def test_a_changed_task_loses_only_its_own_results(results, set_tasks, made, tmp
     assert {json.loads(line)["task"] for line in (tmp_path / "results.jsonl").read_text().splitlines()} == {"toy"}
 
 
-def test_a_new_rule_version_stops_publication(results, set_tasks, made, tmp_path, monkeypatch, capsys):
+def test_a_new_rule_version_takes_away_autodrops_figures(results, set_tasks, made, tmp_path, monkeypatch):
     set_tasks(toy=replace(TOY, seeds=1))
     output = ["--output", str(tmp_path)]
     main(["run", *output])
     main(["publish", *output])
-    assert "| linear decay | 0.500 | 1.000 | 1.500 | 0.03 | 2.000 |" in (tmp_path / "results.md").read_text()
-    assert f"autodrop `{runs.method_code('autodrop')}`" in (tmp_path / "results.md").read_text()
+    published = (tmp_path / "results.md").read_text()
+    assert "| linear decay |  | 0.500 | 1.000 |  | 1.500 |  | 0.03 | 2.000 |" in published
+    assert "| `AutoDrop()` | 1.000 | 0.500 | 1.000 | 1.261 | 1.500 | 2.000 |" in published
+    assert f"autodrop `{runs.method_code('autodrop')}`" in published
+    assert "…" not in published
 
     monkeypatch.setattr(runs, "RULE_VERSION", runs.RULE_VERSION + 1)
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
-    with pytest.raises(SystemExit, match="2 of 9 rows lack runs, first autodrop on toy"):
-        main(["publish", *output])
-    capsys.readouterr()
-    main(["table", *output])
-    table = capsys.readouterr().out
-    assert "**Incomplete:**" in table
-    assert "| `AutoDrop()` | … | … | … |" in table
-    assert "| linear decay | 2.000 (2.000) | 1.000 (1.000) | 2.000 (2.000) |" in table
-
-
-def test_unpublished_tasks_and_methods_need_no_runs_and_get_no_figures(results, set_tasks, made, tmp_path, monkeypatch):
-    set_tasks(toy=TOY, new=replace(TOY, title="Newcomer", is_published=False))
-    monkeypatch.setitem(METHODS, "wsd", replace(METHODS["wsd"], is_published=False))
-    output = ["--output", str(tmp_path)]
-    main(["run", *output, "--tasks", "toy", "--methods", *(name for name in METHODS if name != "wsd")])
     main(["publish", *output])
     published = (tmp_path / "results.md").read_text()
-    assert "## Toy" in published
-    assert "Newcomer" not in published
-    assert "warmup-stable-decay" not in published
+    assert "**Incomplete:**" in published
+    assert "| `AutoDrop()` | … | … | … | … | … | … |" in published
+
+
+def test_a_task_that_a_peer_lacks_leaves_a_gap_and_no_mean_of_the_others(results, set_tasks, made, tmp_path):
+    set_tasks(toy=TOY, new=replace(TOY, title="Newcomer"))
+    output = ["--output", str(tmp_path)]
+    main(["run", *output, "--tasks", "toy"])
+    main(["run", *output, "--methods", "autodrop", "--columns", "1"])
+    main(["publish", *output])
+    _, everything, common, held_out, *_ = (tmp_path / "results.md").read_text().split("\n## ")
+    assert "| Prodigy | … |" in everything
+    assert "| Prodigy | 1.500 |" in common
+    for table in (everything, held_out):
+        assert "| `AutoDrop()` | … | … | 1.000 (1.000) | … |" in table
+
+
+def test_the_held_out_seed_runs_only_in_full_plans(results, made, tmp_path):
+    main(["run", "--output", str(tmp_path), "--methods", "autodrop", "--seeds", "2"])
+    assert {run.seed for run in made} == {0, 1}
+    main(["run", "--output", str(tmp_path), "--methods", "autodrop", "--columns", "10"])
+    assert {(run.method, run.rate) for run in made if run.seed == 2} == {("linear", 0.03), ("autodrop", 0.3)}
 
 
 def test_the_usual_rate_is_never_tuned(results, set_tasks, made, tmp_path):
@@ -161,17 +168,7 @@ def test_the_usual_rate_is_never_tuned(results, set_tasks, made, tmp_path):
     main(["run", "--output", str(tmp_path), "--methods", "usual-rate"])
     results.reload()
     columns = make_plan(results, "toy", "usual-rate").columns
-    assert [run.rate for runs in columns.values() for run in runs] == 6 * [2e-5]
-
-
-def test_advice_counts_as_good_within_a_factor_of_three(results, made, tmp_path, monkeypatch, capsys):
-    pretend, advice = command.execute, {(0.003, 0): 0.01, (0.003, 1): 0.009, (0.3, 0): 0.09}
-    monkeypatch.setattr(
-        command, "execute", lambda run, _: {**pretend(run, _), "advice": advice.get((run.rate, run.seed))}
-    )
-    for verb in ("run", "table"):
-        main([verb, "--output", str(tmp_path), "--methods", "autodrop"])
-    assert "| `AutoDrop()` | 1 of 2, in 2 | 0 of 0, in 2 | 1 of 1, in 2 |" in capsys.readouterr().out
+    assert [run.rate for runs in columns.values() for run in runs] == 12 * [2e-5]
 
 
 def test_two_workers_share_the_runs_and_repeat_none(results, made, tmp_path, monkeypatch):

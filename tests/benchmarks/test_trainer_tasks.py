@@ -1,15 +1,21 @@
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import pytest
 import torch
 
 pytest.importorskip("prodigyopt")
 
+from toy_task import TOY
+
 from benchmarks.regret.methods import METHODS
+from benchmarks.regret.peers import linear_decay
 from benchmarks.regret.runs import Run, execute
+from benchmarks.regret.scratch import LinearProbe
 from benchmarks.regret.tasks import Task, TrainerTask
 from benchmarks.regret.trainer.data import Examples
 from benchmarks.regret.trainer.models import SmallLlama
+from benchmarks.regret.trainer.same_batches import trainer_with_the_loops_batches
+from benchmarks.regret.training import Training
 
 
 class Counting(Examples):
@@ -43,11 +49,34 @@ COUNTING = TrainerTask(
     "method", ["linear-warmup", "range-test", "wsd", "prodigy", "schedule-free", "autodrop", "fixed-timing"]
 )
 def test_a_method_trains_alike_in_trainer_and_in_a_plain_loop(set_tasks, method):
-    """The study of the search counts on this: it compares its own loop's runs with Trainer's."""
     set_tasks(trainer=COUNTING, loop=Task(**asdict(COUNTING)))
     trainer, loop = (
         execute(Run(task, method, 3e-3, 1, METHODS[method].candidates[0]), None) for task in ("trainer", "loop")
     )
     assert trainer["method_code"] != loop["method_code"]
     assert trainer["validation"]["loss"] == pytest.approx(loop["validation"]["loss"], abs=1e-4)
-    assert trainer.get("events") == loop.get("events")
+
+
+class WithDropout(LinearProbe):
+    def forward(self, features):
+        return super().forward(torch.nn.functional.dropout(features, 0.3, self.training))
+
+
+def test_trainer_with_the_loops_batches_ends_with_the_loops_weights():
+    """So AutoDrop's runs under Trainer can be compared with the peers' in a plain loop, seed for seed."""
+    task = replace(TOY, model=WithDropout, steps=100)
+    in_a_loop = Training(task, 0.01, 1, None)
+    linear_decay(in_a_loop, warmup_share=0.1)
+    in_trainer = Training(task, 0.01, 1, None)
+    with trainer_with_the_loops_batches(in_trainer, warmup_steps=10) as trainer:
+        trainer.train()
+    assert trainer.state.epoch > 3
+    torch.testing.assert_close(in_trainer.model.weight, in_a_loop.model.weight)
+
+
+def test_the_search_is_recorded(set_tasks):
+    set_tasks(loop=replace(TOY, steps=100), trainer=replace(TOY, steps=100, is_fine_tune=True))
+    for task in ("loop", "trainer"):
+        result = execute(Run(task, "autodrop", 3.0, 0, METHODS["autodrop"].candidates[0]), None)
+        assert result["settled_rate"] < 0.1
+        assert result["ladder"][1][0] == pytest.approx(3 / 128, rel=1e-3)

@@ -26,6 +26,7 @@ RUNS = {
     "format-3/paper": {"policy": "paper", **OPEN_ENDED},
     "format-4/finishing": {"keep_average": True, "early_drop": False},
     "format-5/finishing": {"keep_average": True, "early_drop": False},
+    "format-5/climbing": {"total_steps": 100, "max_lr": 1},
 }
 
 
@@ -35,11 +36,13 @@ def resume(name, last_step):
     puppet = Puppet(POINTS[0], **RUNS[name])
     puppet.controller.load_state(FIXTURES / name)
     assert puppet.controller.history == saved["history"]
-    assert puppet.controller.state_dict()["vectors"] == {"running": 0, **saved["vectors"]}
+    assert puppet.controller.state_dict()["vectors"] == {"running": 0, "rung": 0, "best": 0, **saved["vectors"]}
     return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
 
 
-@pytest.mark.parametrize("name", ["format-1/paper", "format-2/smoothed", "format-3/auto", "format-3/paper"])
+@pytest.mark.parametrize(
+    "name", ["format-1/paper", "format-2/smoothed", "format-3/auto", "format-3/paper", "format-5/climbing"]
+)
 def test_run_goes_on_as_if_never_stopped(name, warned):
     saved, resumed, weights = resume(name, 60)
     assert "cannot be continued" not in warned()
@@ -53,6 +56,35 @@ def test_run_goes_on_as_if_never_stopped(name, warned):
     )
     assert ours == theirs != before
     assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
+
+
+def searching_puppet():
+    """Its probe likes the weights best near POINTS[3]."""
+    puppet = Puppet(POINTS[0], total_steps=100, probe=lambda: 1 + np.square(flat(puppet.model) - POINTS[3]).mean())
+    return puppet
+
+
+def test_format_6_goes_on_searching():
+    resumed, whole = searching_puppet(), searching_puppet()
+    for point in POINTS[1:7]:
+        whole.move_to(point)
+    resumed.model.load_state_dict(whole.model.state_dict())
+    resumed.controller.load_state(FIXTURES / "format-6/searching")
+    assert resumed.controller.state_dict()["vectors"].items() >= {"rung": 1, "best": 1}.items()
+    for point in POINTS[7:]:
+        np.testing.assert_allclose(resumed.move_to(point), whole.move_to(point), atol=1e-6)
+    assert events(resumed.controller.history, "settled") == events(whole.controller.history, "settled") != []
+
+
+@pytest.mark.parametrize("name", ["format-3/auto", "format-5/climbing"])
+def test_a_climb_goes_on_by_the_angle_also_beside_a_probe(name):
+    saved, expected, _ = resume(name, 60)
+    puppet = Puppet(POINTS[0], probe=lambda: 1 / 0, **RUNS[name])
+    puppet.controller.load_state(FIXTURES / name)
+    for point in POINTS[saved["steps"] + 1 :]:
+        puppet.move_to(point)
+    assert saved["policy"]["climb"]["phase"] == "approach"
+    assert puppet.controller.history == expected.controller.history
 
 
 @pytest.mark.parametrize(("total_steps", "rate"), [(100, 0), (200, 0.1)])

@@ -8,8 +8,6 @@ import torch
 from device_training import POLICIES, SAMPLED, STEPS, Descent
 from helpers import events
 
-from autodrop import AutoDropController
-
 
 @contextmanager
 def counting_syncs(counts):
@@ -62,23 +60,3 @@ def test_offload_syncs_only_at_a_measurement(cuda_gpu, policy):
     syncs, history = cuda_gpu.run(syncs_of_each_step, policy, interval=3, offload=True)
     assert events(history)
     assert [step for step, count in syncs.items() if count] == list(range(3, STEPS + 1, 3))
-
-
-def syncs_of_a_random_walk(device):
-    moves = torch.randn(60, 5000, generator=torch.Generator().manual_seed(1)).to(device)
-    model = torch.nn.ParameterDict({"w": torch.full((5000,), 100.0, device=device)})
-    optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
-    counts = []
-    with AutoDropController(model, optimizer, total_steps=100) as controller:
-        for move in moves:
-            with counting_syncs(counts):
-                model["w"].data.add_(move)
-                optimizer.step()
-                controller.step()
-    return counts, controller.history
-
-
-def test_the_scatter_that_stops_a_climb_needs_no_sync_of_its_own(cuda_gpu):
-    counts, history = cuda_gpu.run(syncs_of_a_random_walk)
-    assert any("±" in (record["reason"] or "") for record in history)
-    assert max(counts) == 1

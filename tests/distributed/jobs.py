@@ -19,7 +19,7 @@ from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 from transformers.distributed import DistributedConfig
 
 from autodrop import AutoDrop, AutoDropController
-from autodrop.schedule import auto, climb, climber
+from autodrop.schedule import auto, climb, climber, ladder, search
 from autodrop.weights import coordinates
 from autodrop.weights.names import without_wrappers
 
@@ -35,6 +35,7 @@ POLICIES = {
     "auto": {"policy": "auto"},
 }
 FIRST_DROPS = (12, 16)  # of the two policies
+PROBED_STEPS = range(15, 21)
 SAMPLE_SIZE = 500  # less than the model, so that the sample is one
 WORLDS = {"single": 1, "hsdp": 4, "fsdp2+tp": 4}
 MESHES = {
@@ -56,6 +57,7 @@ class Job:
     options: dict = field(default_factory=dict)  # goes to the policy that acts
     own_folders: bool = False  # as if no two ranks shared a disk
     steps_back: bool = False  # lets any angle at step 6 count as a rate far too high
+    searches: bool = False  # over four rungs, of which the last two are scored as blow-ups
 
     @property
     def world(self):
@@ -279,14 +281,23 @@ def run_loop(job, folder, witness, save_at, resume_at):
     accelerator, model, optimizer = prepare_loop(job, build_model(job, folder))
     warmup = None if "scheduler" in job.extra else WARMUP
     run = {"accelerator": accelerator, "total_steps": STEPS, "warmup_steps": warmup}
-    controllers = [AutoDropController(model, optimizer, **run, **options) for options in job.both_policies]
+
+    def share_of(step):
+        return tokens(step).chunk(job.data_ranks)[accelerator.process_index * job.data_ranks // job.world]
+
+    def probe():
+        return model(input_ids=torch.cat([share_of(step) for step in PROBED_STEPS]))["loss"]
+
+    acting, observing = job.both_policies
+    acting["probe"] = probe if job.searches else None
+    controllers = [AutoDropController(model, optimizer, **run, **options) for options in (acting, observing)]
 
     transfer = partial(transfer_state, job, folder, accelerator, model, optimizer, controllers)
     if resume_at:
         transfer(resume_at, load=True)
     witness.begin(model, optimizer, resume_at)
     for step in range(resume_at + 1, STEPS + 1):
-        share = tokens(step).chunk(job.data_ranks)[accelerator.process_index * job.data_ranks // job.world]
+        share = share_of(step)
         if job.precision == "fp16" and step in (1, 6):  # an overflow, which must not count as a step
             accelerator.backward(model(input_ids=share)["loss"] * 1e30)
             optimizer.step()
@@ -372,6 +383,12 @@ def set_up(job):
         auto.SPAN, climber.SHORTEST_RUN, climber.UNJUDGED_STEPS = 2, STEPS, WARMUP
         climb.Climb.bounces_beyond_doubt = lambda _: True
         climb.factor_to_the_best_rate = lambda _: 0.1
+    if job.searches:
+        search.SHORTEST_RUN, search.LATEST_RUNG_PERCENT, ladder.FIRST_RUNG = STEPS, 70, 1 / 8
+        note_score = search.Search.note_score
+        search.Search.note_score = lambda self, score, step, *args, **kwargs: note_score(
+            self, score + 100 * (step >= 10), step, *args, **kwargs
+        )
     if job.backend in MESHES:
         cpu_patches.allow_device_meshes()
     elif job.backend.startswith("fsdp"):

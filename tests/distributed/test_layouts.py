@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import reference
 import torch
 import torch.distributed as dist
 from accelerate import Accelerator
@@ -116,28 +115,3 @@ def plain_ddp_with_a_nan_on_one_rank():
 
 def test_nan_on_one_rank_holds_the_drop_back_on_all():
     assert launch(2, plain_ddp_with_a_nan_on_one_rank) == [[8], [8]]
-
-
-WALK = 100 + np.random.default_rng(1).normal(size=(61, 5001)).cumsum(axis=0).astype(np.float32)
-
-
-def walk_in_shards():
-    dist.init_process_group("gloo")
-    mesh = init_device_mesh("cpu", (2,))
-    points = [distribute_tensor(torch.tensor(point), mesh, [Shard(0)], src_data_rank=None) for point in WALK]
-    model = nn.ParameterDict({"w": points[0]})
-    optimizer = torch.optim.SGD(model.parameters(), lr=0.1)
-    with AutoDropController(model, optimizer, total_steps=100) as controller:
-        for point in points[1:]:
-            model["w"].data.copy_(point)
-            optimizer.step()
-            controller.step()
-    return controller.history
-
-
-def test_the_scatter_that_stops_a_climb_is_that_of_all_shards():
-    history, other = launch(2, walk_in_shards)
-    assert history == other
-    stop = next(record for record in history if record["event"] == "saturated")
-    path = WALK[: stop["step"] + 1]
-    assert f"{reference.noise_share(path[-21:]):.2f} ± {reference.scatter(path[-20:]):.3f}" in stop["reason"]

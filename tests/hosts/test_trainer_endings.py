@@ -243,5 +243,5 @@ def test_open_ended_plans_as_a_loop_of_unknown_length_does(tmp_path, warned):
     stops = At(100, lambda: setattr(trainer.control, "should_training_stop", True))
     trainer = make_trainer(tmp_path, [ours, stops], max_steps=10**9)
     trainer.train()
-    assert ours.history[0]["step"] == Loop().run(100).controller.history[0]["step"]
+    assert ours.history[1]["step"] == Loop(probe=lambda: 1.0).run(100).controller.history[1]["step"]
     assert "planned for" not in warned()

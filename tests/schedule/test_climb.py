@@ -1,4 +1,4 @@
-"""How the default policy finds its rate."""
+"""How the default policy finds its rate by the angle, in a loop with no probe."""
 
 import copy
 import json
@@ -34,14 +34,14 @@ RATE = 0.1
 class World:
     """A real controller, whose angles have the noise share that `share_at(level, step)` asks for."""
 
-    def __init__(self, share_at, scatter=0.1, **options):
+    def __init__(self, share_at, **options):
         self.puppet = Puppet([1.0], **{"total_steps": 1000, **options})
         self.controller, self.levels = self.puppet.controller, []
 
         def staged(measurement):
             share = share_at(self.levels[-1], len(self.levels))
             angle = None if None in (share, measurement.angle) else math.degrees(math.acos(1 - share))
-            return type(measurement)(angle, scatter=None if measurement.scatter is None else scatter)
+            return type(measurement)(angle)
 
         stage_measurements(self.controller, staged)
 
@@ -94,27 +94,13 @@ def test_without_clear_evidence_the_users_rate_is_reached(share_at):
     assert sum(world.levels) > 0.5 * 1000  # as much as linear decay
 
 
-@pytest.mark.parametrize(
-    ("share", "scatter", "held"),
-    [(1.0, 0.03, 10**-0.375 / 4), (1.03, 0.03, 10**-0.45 / 4), (1.0, 0.06, 1), (0.94, 0.0, 1)],
-)
-def test_noise_beyond_chance_on_the_last_rung_ends_the_climb_at_the_best_rate(share, scatter, held):
-    world = World(lambda *_: share, scatter).run()
-    assert world.levels[500] == pytest.approx(held)
-    assert max(world.levels) == max(held, 1 / 4)
-
-
-@pytest.mark.parametrize(("directions", "stops"), [(5000, True), (100, False)])
-def test_a_random_walk_stops_the_climb_unless_it_has_few_directions_as_on_a_plateau(directions, stops, warned):
+@pytest.mark.parametrize("directions", [100, 5000])
+def test_pure_noise_does_not_stop_the_climb(directions):
     points = 100 + np.random.default_rng(1).normal(size=(61, directions)).cumsum(axis=0).astype(np.float32)
     puppet = Puppet(points[0], total_steps=100)
     for point in points[1:]:
         puppet.move_to(point)
-    history = puppet.controller.history
-    assert (max(record["lr"] for record in history) < RATE) == stops
-    if stops:
-        path = points[: events(history, "saturated")[0] + 1]
-        assert f"share of {reference.noise_share(path[-21:]):.2f} ± {reference.scatter(path[-20:]):.3f}" in warned()
+    assert max(record["lr"] for record in puppet.controller.history) == RATE
 
 
 def test_a_stop_is_undone_when_the_weights_travel_again():
@@ -334,18 +320,3 @@ def test_run_file_without_advice_still_reads(tmp_path):
     del content["advice"]
     (tmp_path / "autodrop_run.json").write_text(json.dumps(content))
     assert summarize(tmp_path)["advice"] is None
-
-
-def test_trainer_with_max_lr_makes_up_for_too_low_a_rate(tmp_path, capsys):
-    losses = {}
-    for name, callbacks in {"linear": [], "autodrop": [AutoDrop(max_lr=0.02)]}.items():
-        trainer = make_trainer(tmp_path / name, callbacks, max_steps=300, learning_rate=2e-4)
-        trainer.train()
-        losses[name] = trainer.evaluate(trainer.train_dataset)["eval_loss"]
-    rates = logged(trainer, "learning_rate")
-    assert rates[0] == 2e-4 / 16
-    assert 2e-3 < max(rates) <= 0.02
-    assert losses["autodrop"] < 0.7 * losses["linear"]
-    assert summarize(tmp_path / "autodrop")["rates"] == pytest.approx(rates)
-    main(["show", str(tmp_path / "autodrop")])
-    assert "settled" in capsys.readouterr().out

@@ -41,7 +41,7 @@ def timeline(decisions):
 
 def begun(config, run):
     schedule = Schedule(config, run)
-    schedule.begin(may_warm_up=False)
+    schedule.begin_climb(may_warm_up=False)
     return schedule
 
 

@@ -12,7 +12,7 @@ from autodrop.schedule import Measurement
 @pytest.mark.parametrize("name", traces.RUNS)
 def test_recorded_measurements_give_the_recorded_decisions(name):
     trace = traces.read()[name]
-    replayed = traces.replay(trace["measurements"], **trace["options"])
+    replayed = traces.replay(trace["measurements"], trace["scores"], **trace["options"])
     assert replayed["rates"] == pytest.approx(trace["rates"], rel=1e-12)
     for ours, recorded in zip(replayed["history"], trace["history"], strict=True):
         assert (ours["step"], ours["event"]) == (recorded["step"], recorded["event"])
@@ -23,11 +23,13 @@ def test_the_traces_hold_every_kind_of_decision():
     assert seen == {None, "climb", "settled", "saturated", "deadline", "finish", "drop"}
 
 
-@pytest.mark.parametrize("name", [name for name in traces.RUNS if "rate" in name and "max_lr" not in name])
+@pytest.mark.parametrize(
+    "name", [name for name in traces.RUNS if "rate" in name and not {"max_lr", "search"} & set(name.split())]
+)
 def test_the_default_rule_is_that_of_the_reference(name):
     trace = traces.read()[name]
-    options, measurements = trace["options"], ((angle, scatter) for angle, _, scatter in trace["measurements"])
-    rule = reference.DefaultRule(measurements.__next__, traces.STEPS, options.get("warmup_steps", 0), traces.MOMENTUM)
+    options, angles = trace["options"], (angle for angle, _ in trace["measurements"])
+    rule = reference.DefaultRule(angles.__next__, traces.STEPS, options.get("warmup_steps", 0), traces.MOMENTUM)
     assert trace["rates"] == pytest.approx([options["lr"] * level for level in rule.levels])
 
 
@@ -36,13 +38,9 @@ def test_also_on_angles_that_wander(seed):
     generator = np.random.default_rng(seed)
     total, warmup = [(400, 0), (400, 40), (250, 0)][seed % 3]
     moods = generator.choice([30, 60, 80, 90, 105], 8).repeat(25)
-    measurements = [(angle, 0.05) for angle in moods + generator.normal(size=200)]
+    measurements = list(moods + generator.normal(size=200))
     puppet, remaining = Puppet([1.0], lr=1.0, total_steps=total, warmup_steps=warmup), iter(measurements)
 
-    def stage(real):
-        angle, scatter = next(remaining)
-        return Measurement(angle, scatter=None if real.scatter is None else scatter)
-
-    stage_measurements(puppet.controller, stage)
+    stage_measurements(puppet.controller, lambda _: Measurement(next(remaining)))
     rates = traces.drive(puppet.controller, lambda step: puppet.move_to([step]), None)["rates"]
     assert rates == pytest.approx(reference.DefaultRule(iter(measurements).__next__, total, warmup).levels)

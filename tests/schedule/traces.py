@@ -1,4 +1,4 @@
-"""Golden traces: the measurements of real runs, and what the rules made of them.
+"""Golden traces: the measurements and scores of real runs, and what the rules made of them.
 
 After raising `RULE_VERSION`, record them with `PYTHONPATH=tests python tests/schedule/traces.py`.
 """
@@ -8,7 +8,7 @@ from dataclasses import astuple
 from pathlib import Path
 
 import torch
-from helpers import Loop, Puppet, Regressor, stage_measurements
+from helpers import Loop, Puppet, Regressor, batch, stage_measurements
 
 from autodrop.rule_version import RULE_VERSION
 
@@ -28,6 +28,11 @@ RUNS = {
     "finish in the climb": {"lr": 0.01, "total_steps": STEPS, "finish_at": 25},
     "finish in the hold": {"lr": 0.01, "warmup_steps": 40, "finish_at": 150},
     "finish on the ramp": {"lr": 0.01, "total_steps": STEPS, "finish_at": 340},
+    "a search at a good rate": {"lr": 0.003, "total_steps": STEPS, "warmup_steps": 40, "searches": True},
+    "a search from far too high": {"lr": 3.0, "total_steps": STEPS, "searches": True},
+    "a search from far too low": {"lr": 1e-5, "total_steps": STEPS, "find_lr": True, "searches": True},
+    "a search over three epochs": {"lr": 3e-4, "total_steps": STEPS, "steps_per_epoch": 133, "searches": True},
+    "finish in a search": {"lr": 0.1, "finish_at": 60, "searches": True},
     "paper": {"lr": 0.03, **PAPER},
     "paper, a warm-up and finish": {"lr": 0.03, "warmup_steps": 40, "finish_at": 200, **PAPER},
     "smoothed": {"lr": 0.03, "policy": "smoothed", "interval": 4},
@@ -45,18 +50,25 @@ def drive(controller, take_step, finish_at):
     return {"rates": rates, "history": controller.history}
 
 
-def replay(measurements, lr, finish_at=None, **options):
+def replay(measurements, scores, lr, finish_at=None, searches=False, **options):
     """No arithmetic on tensors decides anything here, so every machine gives the same."""
-    puppet, remaining = Puppet([1.0], lr=lr, momentum=MOMENTUM, **options), iter(measurements)
+    options["probe"] = iter(scores).__next__ if searches else None
+    puppet, remaining = Puppet([1.0], lr=lr, momentum=MOMENTUM, is_adam=True, **options), iter(measurements)
     stage_measurements(puppet.controller, lambda real: type(real)(*next(remaining)))
     return drive(puppet.controller, lambda step: puppet.move_to([step]), finish_at)
 
 
-def record(lr, finish_at=None, **options):
-    model, measurements = Regressor(hidden=200), []
+def record(lr, finish_at=None, searches=False, **options):
+    model, measurements, scores = Regressor(hidden=200), [], []
+
+    def probe():
+        scores.append(model(**batch(-1, 64))["loss"].item())
+        return scores[-1]
+
+    options["probe"] = probe if searches else None
     loop = Loop(model, torch.optim.AdamW(model.parameters(), lr, betas=(MOMENTUM, 0.999)), **options)
     stage_measurements(loop.controller, lambda real: measurements.append(astuple(real)) or real)
-    return {"measurements": measurements, **drive(loop.controller, lambda _: loop.run(1), finish_at)}
+    return {"measurements": measurements, "scores": scores, **drive(loop.controller, lambda _: loop.run(1), finish_at)}
 
 
 def read():

@@ -177,7 +177,8 @@ def test_released_checkpoints_are_shown(fixture):
     saved, summary = json.loads((fixture / "autodrop/state.json").read_text()), summarize(fixture)
     assert decisions(summary) == decided(saved["history"])
     assert len(summary["rates"]) == saved["steps"]
-    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-3/auto": [0.1 / 16] * 3}
+    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-6/searching": [0, 0.1 / 128, 0.1 / 128]}
+    without_warm_up |= dict.fromkeys(["format-3/auto", "format-5/climbing"], [0.1 / 16] * 3)
     without_warm_up |= dict.fromkeys(["format-4/finishing", "format-4/ended", "format-5/finishing"], [0.1] * 3)
     assert summary["rates"][:3] == without_warm_up.get(fixture.relative_to(FIXTURES).as_posix(), [0, 0.05, 0.1])
 

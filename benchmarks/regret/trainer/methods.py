@@ -7,6 +7,7 @@ from prodigyopt import Prodigy
 
 import autodrop
 
+from ..ours import what_it_did
 from ..range_test import suggest_rate
 from ..training import Training
 from .fit import trainer_for
@@ -44,16 +45,11 @@ def range_test(training: Training, warmup_share: float) -> dict[str, float]:
     return {"suggested_rate": training.rate}
 
 
-def auto(training: Training, max_lr_factor: float | None = None) -> dict[str, Any]:
-    callback = autodrop.AutoDrop(**({"max_lr": max_lr_factor * training.rate} if max_lr_factor else {}))
-    with trainer_for(training, callback) as trainer:
+def auto(training: Training, warmup_share: float, find_lr: bool) -> dict[str, Any]:
+    warmup_steps = round(warmup_share * training.task.steps)
+    with trainer_for(training, autodrop.AutoDrop(find_lr=find_lr), warmup_steps=warmup_steps) as trainer:
         trainer.train()
-        advice = autodrop.summarize(trainer.args.output_dir)["advice"]
-    events = [record for record in callback.history if record["event"]]
-    return {
-        "events": [[record["step"], record["event"], float(f"{record['lr']:.3g}")] for record in events],
-        "advice": advice and advice["lr"],
-    }
+        return what_it_did(trainer.args.output_dir)
 
 
 def fixed_timing(training: Training) -> None:

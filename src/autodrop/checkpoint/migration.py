@@ -16,10 +16,33 @@ _NO_CLIMB: ClimbState = {
 
 def migrate(state: dict[str, Any]) -> RunState:
     """`state` is left as it is."""
-    for upgrade in (_from_format_1, _from_format_2, _from_format_3, _from_format_4)[state["format_version"] - 1 :]:
+    upgrades = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+    for upgrade in upgrades[state["format_version"] - 1 :]:
         state = upgrade(state)
     check(state)
     return cast(RunState, state)
+
+
+def _from_format_5(state: dict[str, Any]) -> dict[str, Any]:
+    # A climb that was under way goes on by the angle.
+    return {
+        **state,
+        "format_version": 6,
+        "config": {**state["config"], "find_lr": False},
+        "search": {
+            "is_on": False,
+            "start": None,
+            "rungs": [],
+            "rate": 0.0,
+            "settled_rate": None,
+            "rung_steps": 0,
+            "last_step": 0,
+            "due": 0,
+        },
+        "rung_snapshots": 0,
+        "has_best_statistics": False,
+        "vectors": {**state["vectors"], "rung": 0, "best": 0},
+    }
 
 
 def _from_format_4(state: dict[str, Any]) -> dict[str, Any]:

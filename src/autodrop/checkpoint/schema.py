@@ -5,7 +5,7 @@ from functools import cache
 from types import UnionType
 from typing import Any, TypedDict, Union, get_args, get_origin, get_type_hints, is_typeddict
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 class Record(TypedDict):
@@ -43,12 +43,33 @@ class RateState(TypedDict):
 class ClimbState(TypedDict):
     """A level is a rate over the user's."""
 
-    phase: str | None  # "approach", "explore" or "settled"; `None` in a run that does not climb
+    phase: str | None  # "approach", "explore", "settled" or "searched"; `None` in a run that does not climb
     level: float
     previous_level: float  # from which the rate glides, between these two steps
     left_at: int
     reached_at: int
     shares: list[float]  # the latest noise shares on this rung
+
+
+class RungState(TypedDict):
+    rate: float  # of the group with the largest
+    score: float | None  # `None` if it was not finite
+
+
+class SearchState(TypedDict):
+    is_on: bool
+    start: float | None  # the score of the first weights, once there is one
+    rungs: list[RungState]
+    rate: float  # of the present rung
+    settled_rate: float | None  # once it is over
+    rung_steps: int
+    last_step: int  # that a rung may reach; the probe is made from the batches after it
+    due: int  # the present rung's last step
+
+
+class SearcherState(TypedDict):
+    rung_snapshots: int  # in the present rung's mean
+    has_best_statistics: bool
 
 
 class RuleState(TypedDict):
@@ -90,6 +111,7 @@ class EndingState(RequestState):
 class ScheduleState(TypedDict):
     plan: dict[str, float | None]  # the settings, with the policy's defaults, that the state's meaning depends on
     policy: PolicyState
+    search: SearchState
     scale: float  # of the user's rate at the next step, apart from a requested ramp
     ending: EndingState | None
     due: int  # the step of the next snapshot
@@ -116,7 +138,7 @@ class WritesState(TypedDict):
     written_lately: list[str]  # and in the last two gaps between steps: written once more, they are being constrained
 
 
-class RunState(HistoryState, CountState, ScheduleState, MeterState, AveragesState, WritesState):
+class RunState(HistoryState, CountState, ScheduleState, SearcherState, MeterState, AveragesState, WritesState):
     format_version: int
     config: dict[str, Any]  # the fields of `AutoDropConfig`, whose names are public
     cap: int | None  # the most steps that the run was to take, also if it was planned as open-ended
@@ -125,7 +147,7 @@ class RunState(HistoryState, CountState, ScheduleState, MeterState, AveragesStat
     parameters: dict[str, list[int]]  # the shape of each that is followed
     other_parameters: list[str]
     fingerprint: dict[str, list[float | None]]  # a few values of the weights that the state belongs to
-    vectors: dict[str, int]  # how many the tensors hold of each kind: "trajectory", "average" and "running"
+    vectors: dict[str, int]  # how many of each kind: "trajectory", "average", "running", "rung", "best"
     trainer_step: int | None
 
 

@@ -8,14 +8,14 @@ from torch import Tensor
 from ..weights import Ranks, Region
 from ..weights.coordinates import Coordinates, Vector
 from .resharding import Transfer, plan_transfers
-from .saved import STATISTICS_KEY, Part, Saved, blaming
+from .saved import STATISTICS, Part, Saved, blaming
 
 
 @dataclass(frozen=True)
 class SavedVectors:
     saved: Saved
     transfers: dict[str, tuple[Coordinates, list[Transfer]]]  # for each kind that is to be loaded
-    statistics: Tensor | None
+    statistics: dict[str, Tensor]  # for those kinds that have any
 
     @classmethod
     def open(
@@ -23,7 +23,7 @@ class SavedVectors:
     ) -> "SavedVectors | None":
         """All ranks call this together. `None` if any lacks its part of those `kinds`."""
         if not kinds:
-            return cls(saved, {}, None)
+            return cls(saved, {}, {})
         with ranks.together(), blaming(saved.source):
             parts = [] if saved.parts_for is None else saved.parts_for(regions)
         if not all(ranks.gather(bool(parts))):
@@ -34,8 +34,11 @@ class SavedVectors:
                 for kind, coordinates in kinds.items()
                 if (count := saved.state["vectors"][kind])
             }
-            has_statistics = "running" in kinds and saved.state["has_batch_statistics"]
-            statistics = parts[0].load(STATISTICS_KEY) if has_statistics else None
+            statistics = {
+                kind: parts[0].load(key)
+                for kind, (flag, key) in STATISTICS.items()
+                if kind in kinds and saved.state[flag]
+            }
         return cls(saved, transfers, statistics)
 
     def read(self, kind: str) -> list[Vector]:

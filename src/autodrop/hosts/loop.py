@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..averaged_model import AveragedModel
+from ..measuring.probe import Probe
 from ..rate.scheduler import bare_scheduler
 from ..resuming import Resumer
 from ..run import Run
@@ -36,6 +37,10 @@ class Host:
         return None
 
     def find_scheduler(self, optimizer: Any) -> Any:
+        return None
+
+    def make_probe(self) -> Probe | str | None:
+        """For a user who gave none. A text says why there can be none, and with `None` the angle judges the rate."""
         return None
 
     def is_prepared(self, optimizer: Any) -> bool:

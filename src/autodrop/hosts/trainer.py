@@ -8,12 +8,14 @@ from typing import Any
 
 from transformers import Trainer
 
+from ..measuring.probe import CannotSearch, Probe
 from ..patches import StandIn
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
 from .loop import Connection
 from .trainer_average import TrainerAverage
 from .trainer_log import TrainerLog
+from .trainer_probe import TrainerProbe
 
 
 class TrainerHost(AccelerateHost):
@@ -40,6 +42,7 @@ class TrainerHost(AccelerateHost):
         self._loop: FrameType | None = loop
         self._save = save
         self._catch_up = catch_up
+        self._probe: TrainerProbe | None = None
         self.was_over = False  # when it was resumed
         self._depth = 0  # of patched calls; an error that an outer one catches does not end the run
         self._event: str | None = None
@@ -60,12 +63,23 @@ class TrainerHost(AccelerateHost):
     def name_chosen_schedule(self, scheduler: Any) -> str | None:
         return internals.chosen_schedule(self.trainer)
 
+    def make_probe(self) -> Probe | str:
+        if internals.is_on_policy(self.trainer):
+            return f"{type(self.trainer).__name__} trains on the model's own samples, so its loss is no score"
+        self._probe = TrainerProbe(self.trainer)
+        return Probe(self._probe, self._probe.idle_steps)
+
     def is_training(self) -> bool:
         return any(frame is self._loop for frame in internals.frames())
 
     def note_start(self) -> None:
         """Trainer takes one step before it asks whether to stop, also when it resumes a run that has ended."""
         self.was_over = not self.run.config.observe and (self.run.is_finished or not self.attempts_left)
+        if self._probe is not None and self.run.schedule.search.is_on:
+            try:
+                self._probe.read_batches(self.run.schedule.search.last_step, self.run.ranks)
+            except CannotSearch as error:
+                self.run.stop_search(str(error))
 
     def note_step(self) -> bool:
         """Returns whether Trainer has taken one since the last call."""
@@ -83,7 +97,7 @@ class TrainerHost(AccelerateHost):
 
     def disconnect(self) -> None:
         super().disconnect()
-        self._loop = None
+        self._loop = self._probe = None
         if self._event != "on_train_end":  # later callbacks have yet to get that
             self._log.close()
 

@@ -3,13 +3,15 @@
 import inspect
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import torch
 from accelerate.utils import save_fsdp_model
 from accelerate.utils.constants import FSDP_MODEL_NAME
+from torch import Tensor
 from transformers import Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 
@@ -19,6 +21,8 @@ CHECKPOINT_SAVER = "_save_checkpoint"
 STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
 EVALUATORS = ("_evaluate", "evaluate", "predict")
 BEST_MODEL_LOADER = "_load_best_model"
+_IGNORED_LABEL = -100
+_SIGNS_OF_SAMPLING = ("generation_config", "generation_kwargs", "num_generations", "reward_funcs", "rollout_worker")
 _ENGINE_STEPS = ("_last_loaded_step", "_last_vllm_sync_step")
 
 
@@ -86,6 +90,28 @@ def chosen_schedule(trainer: Trainer) -> str | None:
         return f"your {type(getattr(trainer.lr_scheduler, 'scheduler', trainer.lr_scheduler)).__name__}"
     kind = getattr(trainer.args.lr_scheduler_type, "value", trainer.args.lr_scheduler_type)
     return None if kind in _PLAIN_SCHEDULES else f"the {kind} schedule"
+
+
+def is_on_policy(trainer: Trainer) -> bool:
+    """Whether it trains on what its own model generates. Reads what TRL's trainers of that kind keep for it."""
+    own_steps = type(trainer).training_step, type(trainer)._prepare_inputs
+    has_own_step = own_steps != (Trainer.training_step, Trainer._prepare_inputs)
+    return has_own_step and any(name in vars(trainer) for name in _SIGNS_OF_SAMPLING)
+
+
+def training_loss(trainer: Trainer, batch: Any) -> Tensor | None:
+    """The forward half of `training_step`, with its private helpers. `None` if the batch has nothing to predict."""
+    model = trainer.model_wrapped
+    (inputs,), labels = trainer.get_batch_samples(iter([batch]), 1, trainer.args.device)
+    own_labels = inputs.get("labels") if isinstance(inputs, Mapping) else None
+    is_masked = isinstance(own_labels, Tensor) and bool((own_labels == _IGNORED_LABEL).all())
+    has_labels = not is_masked and (labels is None or bool(torch.as_tensor(labels).any()))
+    context, inputs = trainer._prepare_context_parallel_inputs(model, inputs)
+    with context():
+        inputs = trainer._prepare_inputs(inputs)
+        with trainer.compute_loss_context_manager():
+            loss: Any = trainer.compute_loss(model, inputs, num_items_in_batch=labels)
+    return loss.float().mean() if has_labels else None
 
 
 def outdate_generation_engine(trainer: Trainer) -> None:

@@ -1,7 +1,7 @@
 """Measures the angle of the followed weights, over all ranks."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import fields
 
 import torch
 
@@ -11,7 +11,6 @@ from ..weights import Ranks
 from ..weights.coordinates import Coordinates, Vector
 from ..weights.followed import Layout
 from .jumps import JumpTest, OutsideChange
-from .scatter import Scatter
 from .sums import PartialSum, totals
 from .trajectory import FullTrajectory, MeanTrajectory, Products, SampledTrajectory, Trajectory
 
@@ -62,7 +61,7 @@ class Meter:
             self._trajectory.after_jump()
 
     def measure(
-        self, written: set[str], *, check_all: bool, with_scatter: bool, is_averaging: bool
+        self, written: set[str], *, check_all: bool, is_averaging: bool
     ) -> tuple[Measurement, OutsideChange | None]:
         """The measurement, and how the weights were changed from outside if they were.
 
@@ -70,20 +69,17 @@ class Meter:
         """
         device = self._layout.device
         *products, weights = partial_sums = [PartialSum() for _ in range(len(fields(Products)) + 1)]
-        scatter = Scatter(2 * self._sampling.span - 1 if with_scatter and self._sampling.span else 0)
         # On a device without float64, autocast would take the dot products in half precision.
         with self._ranks.holding_errors(), torch.autocast(device.type, enabled=False):
             self._trajectory.settle()
             self._trajectory.advance(Products(*products), written)
-            scatter.add(self._trajectory.coordinates.blocks, self._trajectory.vectors)
             if check_all:
                 for block, chunk in self._layout.everything.chunks_in_place():
                     weights.add(chunk.sum(dtype=block.dtype), block)
-        *sums, writes = self._ranks.sum(totals([*partial_sums, *scatter.sums.values(), len(written)], device))
-        summed = Products(*sums[: len(products)])
-        sum_of_weights, *dots = sums[len(products) :]
+        *sums, sum_of_weights, writes = self._ranks.sum(totals([*partial_sums, len(written)], device))
+        summed = Products(*sums)
         finite = math.isfinite(sum_of_weights if check_all else summed.square)
-        measurement = replace(self._trajectory.interpret(summed, finite=finite), scatter=scatter.interpret(dots))
+        measurement = self._trajectory.interpret(summed, finite=finite)
         if self._jump_test.finds_a_rewrite(summed, has_writes=bool(writes)):
             return measurement, OutsideChange(written=sorted(written))
         if self._jump_test.finds_a_jump(summed, self._norm_square, is_averaging=is_averaging):

@@ -66,6 +66,7 @@ class LearningRate:
         self._knows_the_curve = False
         self._has_trained = False
         self._may_rise = True
+        self._is_from_peaks = False
         self._idle_steps = 0
         self._written: list[float] = []
         self._planned: list[float] = []  # for the step that is under way; the scheduler may have moved on since
@@ -163,7 +164,7 @@ class LearningRate:
             return False
         user = self._user
         is_late = step > self._user.warmup_steps + 1
-        if is_late and 0.0 in self._planned and step <= (self._total_steps or step):
+        if is_late and 0.0 in self._planned and not self._is_from_peaks and step <= (self._total_steps or step):
             self._warn("zero", f"step {step}: parameter group {self._planned.index(0.0)} trains at the rate zero.")
         if not self._scheduler_has_moved:
             self._check_idle_scheduler(step)
@@ -173,13 +174,17 @@ class LearningRate:
         user.peaks[: len(user.reached)] = map(max, user.reached, user.peaks)
         return rises and is_late and self._given_warmup is None and self._may_rise
 
-    def set(self, step: int, scale: float, floor: float, *, may_rise: bool) -> None:
-        """Set the rate for the optimizer step that follows `step` steps. A warm-up ends where it may not rise."""
+    def set(self, step: int, scale: float, floor: float, *, may_rise: bool, from_peaks: bool) -> None:
+        """Set the rate for the optimizer step that follows `step` steps. A warm-up ends where it may not rise.
+
+        `from_peaks` passes over the user's warm-up and schedule, as the search does.
+        """
         is_new_step = step != self._step
         self._step = step
         self._scale = scale
         self._floor = floor
         self._may_rise = may_rise
+        self._is_from_peaks = from_peaks
         if is_new_step or not self._user.ceilings:
             self._user.ceilings = self._own_rates()
         self.apply()
@@ -245,7 +250,10 @@ class LearningRate:
         user.base_rates = bases
 
     def rates(self) -> list[float]:
-        return read_rates(self._optimizer) if self._config.observe else self._scaled(self._own_rates(), self._scale)
+        if self._config.observe:
+            return read_rates(self._optimizer)
+        own = self._own_rates()
+        return self._scaled(self._user.peaks if self._is_from_peaks else own, self._scale)
 
     def largest(self) -> float:
         return max(self.rates())
@@ -282,6 +290,12 @@ class LearningRate:
 
     def may_warm_up(self) -> bool:
         return self._user.warmup_steps > 0 or (self._scheduler is not None and not self._knows_the_curve)
+
+    def knows_its_peak(self) -> bool:
+        """Not under a scheduler whose warm-up could not be played ahead."""
+        scheduler = self._scheduler
+        is_foreseen = self._knows_the_curve or scheduler is None or scheduler.metric_follower is not None
+        return is_foreseen and self.peak() > 0
 
     def peak(self) -> float:
         """The user's rate after the warm-up, for the group with the largest."""

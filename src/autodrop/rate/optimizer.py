@@ -31,6 +31,7 @@ class OptimizerInfo:
         defaults: Any = next(filter(None, (getattr(layer, "defaults", None) for layer in self.layers)), {})
         momentum = float(defaults.get("momentum") or defaults.get("beta1") or (defaults.get("betas") or [0.0])[0])
         self.momentum = momentum if 0 < momentum < 1 else 0.0
+        self.is_sgd = any(is_a(layer, name) for layer in self.layers for name in ("SGD", "FusedSGD"))
 
     def state(self) -> Any:
         """What is kept for each parameter. A load replaces it."""

@@ -3,18 +3,17 @@
 import copy
 import gc
 import io
-import random
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, redirect_stdout, suppress
+from contextlib import closing, redirect_stdout, suppress
 from dataclasses import dataclass
 from itertools import chain, islice
 from types import CellType, FunctionType, ModuleType
 from typing import Any
 
-import numpy as np
 import torch
 
+from ..random_state import fixed_random_state
 from .scheduler import SchedulerInfo
 
 # A schedule that has been flat for this long is taken to have no warm-up ahead.
@@ -68,11 +67,8 @@ class _IdleOptimizer(torch.optim.Optimizer):
 def _play(info: SchedulerInfo, optimizer: Any, rates: list[float]) -> Any:
     """Yields the rates after each further step, until the copy fails for whatever reason."""
     idle = _IdleOptimizer(optimizer, rates)
-    with ExitStack() as undo, suppress(Exception), warnings.catch_warnings(), redirect_stdout(io.StringIO()):
+    with fixed_random_state(), suppress(Exception), warnings.catch_warnings(), redirect_stdout(io.StringIO()):
         warnings.simplefilter("ignore")  # torch warns of a scheduler that steps before its optimizer
-        undo.callback(random.setstate, random.getstate())
-        undo.callback(np.random.set_state, np.random.get_state())
-        undo.callback(torch.set_rng_state, torch.get_rng_state())
         scheduler = _copy(info.scheduler, idle)
         while True:
             for _ in range(info.stride):

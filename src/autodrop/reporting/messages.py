@@ -23,7 +23,11 @@ def announce(log: Log, config: AutoDropConfig, schedule: Schedule, decay: str | 
     how = f"policy {config.policy!r} measures every {_count(interval, 'step')}"
     if schedule.user.warmup_steps:
         how += f" after {_count(schedule.user.warmup_steps, 'step')} of warm-up"
-    if schedule.is_climbing and schedule.held_rate < (highest := config.max_lr or schedule.user.rate):
+    if schedule.search.is_on:
+        how += ", and first searches for the rate"
+    elif schedule.is_climbing and config.find_lr and config.max_lr is None:
+        how += f", and climbs from {schedule.held_rate:.3g}"
+    elif schedule.is_climbing and schedule.held_rate < (highest := config.max_lr or schedule.user.rate):
         how += f", and climbs from {schedule.held_rate:.3g} to at most {highest:.3g}"
     if config.observe:
         log.info(f"observing only; {how}.")
@@ -54,8 +58,8 @@ def warn_of_idle_settings(
         log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
     if total_steps is None:
         return
-    if config.max_lr is not None and total_steps < SHORTEST_RUN:
-        log.warning(f"`max_lr` has no effect here: a run of under {SHORTEST_RUN} steps is too short to judge a rate.")
+    if (option := "max_lr" if config.max_lr else config.find_lr and "find_lr") and total_steps < SHORTEST_RUN:
+        log.warning(f"`{option}` has no effect here: a run of under {SHORTEST_RUN} steps is too short to judge a rate.")
     earliest = schedule.user.warmup_steps + schedule.rule.measurements_to_first_drop() * schedule.settings.interval
     if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
         remedy = "Shorten `interval` or the warm-up"
@@ -69,6 +73,32 @@ def warn_of_idle_settings(
         )
     if config.policy == "auto" and config.factor is not None:
         log.warning("`factor` has no effect here: in a run of known length, policy 'auto' sizes its drops itself.")
+
+
+def warn_of_an_idle_probe(log: Log) -> None:
+    log.warning(
+        f"`probe` has no effect here: a search needs policy 'auto', early_drop, {SHORTEST_RUN} steps and no observe."
+    )
+
+
+def tell_of_no_search(log: Log, why: str) -> None:
+    if log.is_new("no search"):
+        log.info(f"there is no search for the rate, and yours is followed, because {why}.")
+
+
+def warn_of_a_stopped_search(log: Log, step: int, why: str, *, has_scores: bool) -> None:
+    if has_scores:
+        log.warning(f"step {step}: the search for the rate stops early, because {why}.")
+    else:
+        log.warning(f"cannot search for the rate, and follows yours, because {why}.")
+
+
+def warn_of_an_unfinished_search(log: Log, step: int, rate: float) -> None:
+    log.warning_once(
+        "unfinished search",
+        f"the run ended at step {step}, in the search for the rate, so its last steps were a trial of {rate:.3g}. "
+        "To end a run early with its best weights, call finish().",
+    )
 
 
 def warn_if_in_mid_run(log: Log, optimizer_steps: int | None, scheduler_steps: int) -> None:

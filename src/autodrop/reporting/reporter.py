@@ -52,7 +52,9 @@ class Reporter:
                 messages.warn_of_an_overrun(self.log, schedule, last_step)
 
     def sum_up(self, step: int, schedule: Schedule) -> None:
-        if not (self.drops or self._config.observe):
+        if schedule.search.is_on and schedule.search.ladder is not None:
+            messages.warn_of_an_unfinished_search(self.log, step, schedule.search.rate)
+        elif not (self.drops or self._config.observe):
             messages.warn_of_no_drop(self.log, self.history, step)
         messages.give_advice(self.log, schedule)
 

@@ -190,6 +190,7 @@ class RunFile:
             "plan": self._schedule.plan(),
             "total_steps": self._last_step(),
             "ramp_start": self._schedule.ramp_start,
+            "search": self._schedule.search.state(),
             "history": self._history,
             "rates": self._rates,
             "near_misses": self._near_misses,

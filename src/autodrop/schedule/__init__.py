@@ -2,6 +2,7 @@
 
 from .phases import Request
 from .schedule import Schedule
+from .search import Move
 from .values import Decision, Measurement, RunShape, Sampling, UserRate
 
-__all__ = ["Decision", "Measurement", "Request", "RunShape", "Sampling", "Schedule", "UserRate"]
+__all__ = ["Decision", "Measurement", "Move", "Request", "RunShape", "Sampling", "Schedule", "UserRate"]

@@ -32,17 +32,22 @@ class Adviser:
     def note_interruption(self) -> None:
         self._is_late |= self._share is None
 
-    def advice(self, rate: float, level: float) -> Advice | None:
+    def advice(self, rate: float, level: float, *, has_searched: bool) -> Advice | None:
         """The user gave `rate`, and the run held `level` times that."""
-        share = self._share if self._trusts_the_share else None
+        # A search knows better than the angle, unless it stopped at the user's rate.
+        share = self._share if self._trusts_the_share and not (has_searched and level != 1) else None
         factor = 1.0 if share is None else factor_to_the_best_rate(share)
-        may_bounce_at_any_rate = self._is_late or self._span_steps > LONGEST_SPAN_FOR_BOUNCING
+        may_bounce_at_any_rate = has_searched or self._is_late or self._span_steps > LONGEST_SPAN_FOR_BOUNCING
         best_level = level * (max(1.0, factor) if may_bounce_at_any_rate else factor)
         best_level = max(best_level, min(level, LOWEST_ESTIMATE))
         if 1 / PLAINLY_WRONG < best_level < PLAINLY_WRONG:
             return None
         suggested = float(f"{rate * best_level:.1g}")
-        evidence = "the climb settled" if share is None else f"the noise share was {share:.2f}"
+        evidence = (
+            f"the {'search' if has_searched else 'climb'} settled"
+            if share is None
+            else f"the noise share was {share:.2f}"
+        )
         return Advice(
             suggested,
             f"the learning rate of {rate:.3g} looks too {'low' if best_level > 1 else 'high'}: "

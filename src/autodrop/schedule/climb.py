@@ -17,17 +17,13 @@ SHORTEST_SPAN = 5
 STRAIGHT = 0.4
 BOUNCING = 1.05  # weight decay lifts even a random walk a little above 1
 ROOM_FOR_A_RUNG = 0.65  # the best rate is about a rung further up
-LEAST_EXCESS = 0.1  # over the share at the best rate, which itself differs by this much between tasks
 # Of a whole span. A few directions of noise can line up by chance over less.
 LEAST_WHOLENESS = 0.3
-
-STANDARD_DEVIATIONS = 3
-# That of noise in about 150 directions. A model that gives all inputs one answer, as on a plateau, has fewer.
-PLATEAU_SCATTER = 0.08
 
 APPROACH = "approach"  # up to the user's rate, which only strong evidence speaks against
 EXPLORE = "explore"  # beyond a rate that was accepted, which only travel speaks for
 SETTLED = "settled"
+SEARCHED = "searched"  # the search has set the level, which the angle leaves alone
 
 
 @dataclass(frozen=True)
@@ -37,13 +33,6 @@ class NoiseShare:
     share: float
     steps: float  # in each span
     wholeness: float  # their length over that of whole spans
-    scatter: float | None = None  # of the share, by chance
-
-    @property
-    def is_past_the_best_rate(self) -> bool:
-        if self.scatter is None or self.scatter > PLATEAU_SCATTER:
-            return False
-        return self.share > AT_THE_BEST_RATE + max(LEAST_EXCESS, STANDARD_DEVIATIONS * self.scatter)
 
     @property
     def rules_out_bouncing(self) -> bool:
@@ -76,7 +65,7 @@ class Climb:
         """For the optimizer step that follows `step` steps."""
         if step + 1 >= self.reached_at:
             return self.level
-        done = (step + 1 - self.left_at) / (self.reached_at - self.left_at)
+        done = max(1, step + 1 - self.left_at) / (self.reached_at - self.left_at)
         return self.previous_level + (self.level - self.previous_level) * done
 
     def rise(self, level: float, step: int, glide_steps: int) -> None:

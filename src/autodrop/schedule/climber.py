@@ -1,11 +1,11 @@
-"""Decides when the climb takes a rung, and when it is over."""
+"""Owns the level of the rate. In a run with no probe, it decides by the angle when the climb takes a rung."""
 
 import math
 
 from ..checkpoint.schema import ClimbState
 from ..config import AutoDropConfig
 from .auto import usual_interval, whole_span
-from .climb import APPROACH, EXPLORE, FIRST_LEVEL, RUNG, SETTLED, UNJUDGED_STEPS, Climb, NoiseShare
+from .climb import APPROACH, EXPLORE, FIRST_LEVEL, RUNG, SEARCHED, SETTLED, UNJUDGED_STEPS, Climb, NoiseShare
 from .noise import noise_share
 from .values import ROUNDING, Decision, Measurement, RunShape, UserRate
 
@@ -17,6 +17,7 @@ LONGEST_APPROACH_INTERVAL = 20
 OPEN_ENDED_RUNG_INTERVALS = {FIRST_LEVEL: 3, FIRST_LEVEL * RUNG: 6}
 # Later on, data that comes round again looks like travel.
 LATEST_RISE_PERCENT = 50
+HIGHEST_LEVEL_TO_FIND_LR = 1000
 
 
 class Climber:
@@ -25,6 +26,7 @@ class Climber:
         self._momentum = shape.momentum
         self._span = whole_span(shape)
         self._max_lr = config.max_lr
+        self._highest_level = HIGHEST_LEVEL_TO_FIND_LR if config.find_lr else 1.0
         self._observes = config.observe
         self._may_climb = config.policy == "auto" and (self._total or SHORTEST_RUN) >= SHORTEST_RUN
         self._approaches = config.early_drop
@@ -40,6 +42,10 @@ class Climber:
     @property
     def is_approaching(self) -> bool:
         return self._climb.phase == APPROACH
+
+    @property
+    def is_set_by_the_search(self) -> bool:
+        return self._climb.phase == SEARCHED
 
     @property
     def is_on_a_lower_rung(self) -> bool:
@@ -63,9 +69,6 @@ class Climber:
     def first_snapshot(self, user: UserRate) -> int:
         return max(self._climb.reached_at, user.warmup_steps)
 
-    def needs_scatter(self, measured: int) -> bool:
-        return self.is_approaching and self._climb.level * RUNG == 1 and measured == 2 * self._span
-
     def must_give_up(self, user: UserRate, step: int) -> bool:
         """Measuring that restarts again and again must not keep the rate low."""
         if not self.is_approaching:
@@ -74,18 +77,23 @@ class Climber:
         return is_overdue or (self._climb.level < 1 and self._is_late(step)) or not self._approaches
 
     def start(self, *, may_warm_up: bool) -> None:
-        if self._observes or not self._may_climb or not (self._approaches or self._max_lr):
+        if self._observes or not self._may_climb or not (self._approaches or self._max_lr or self._highest_level > 1):
             self._climb = Climb()
             return
         # A warm-up or a kept schedule is the user's own way up, and leaves only the top rung to judge.
         level = FIRST_LEVEL if self._approaches and not (may_warm_up or self._keeps_schedule) else 1.0
         self._climb = Climb(APPROACH if self._approaches else EXPLORE, level, level, reached_at=UNJUDGED_STEPS)
 
+    def go_to(self, level: float, left_at: int, reached_at: int) -> None:
+        """From the rate zero, to the level that the search found."""
+        self._climb = Climb(SEARCHED, level, 0.0, left_at, reached_at)
+
     def restart(self) -> None:
         self._climb.shares = []
 
     def settle(self) -> None:
-        self._climb.phase = self._climb.phase and SETTLED
+        if self.is_climbing:
+            self._climb.phase = SETTLED
 
     def step_back(self) -> None:
         self._climb.step_back()
@@ -102,7 +110,7 @@ class Climber:
         steps = wholeness * self._span * self._interval()
         if measurement.angle is None:
             return self._give_up(step, "the weights do not move, so there is no angle")
-        noise = NoiseShare(noise_share(measurement.angle, steps, self._momentum), steps, wholeness, measurement.scatter)
+        noise = NoiseShare(noise_share(measurement.angle, steps, self._momentum), steps, wholeness)
         if self._climb.phase == APPROACH:
             return self._approach(user, step, noise)
         return self._explore(user, step, noise)
@@ -133,7 +141,9 @@ class Climber:
 
     def _ceiling(self, user: UserRate) -> float:
         """Below 1 where a resume has brought back a learning rate above `max_lr`."""
-        if self._max_lr is None or not user.rate or math.isclose(user.rate, self._max_lr, rel_tol=ROUNDING):
+        if self._max_lr is None:
+            return self._highest_level
+        if not user.rate or math.isclose(user.rate, self._max_lr, rel_tol=ROUNDING):
             return 1.0
         level = self._max_lr / user.rate
         return level if level * user.rate <= self._max_lr else math.nextafter(level, 0)
@@ -143,9 +153,6 @@ class Climber:
         is_whole = noise.wholeness == 1
         if is_whole and self._climb.bounces_beyond_doubt():
             reason = f"the weights bounced, with a noise share of {noise.share:.2f}"
-            return Decision("saturated", reason, is_saturation=True)
-        if noise.is_past_the_best_rate:
-            reason = f"noise took over below your rate, with a share of {noise.share:.2f} ± {noise.scatter:.3f}"
             return Decision("saturated", reason, is_saturation=True)
         # Time on the first rung is all but lost to a user whose rate was right, so only bouncing keeps it there.
         may_leave = noise.rules_out_bouncing if self._climb.level == FIRST_LEVEL else noise.shows_travel

@@ -1,6 +1,7 @@
-"""The phases of a run: climb to the rate, hold it until the angle saturates, average, and lower it.
+"""The phases of a run: search for the rate, hold it until the angle saturates, average, and lower it.
 
-The published rules have no climb, and return to the hold after each drop. A request to end leads straight to a ramp.
+The published rules have no search, and return to the hold after each drop. A request to end leads straight to a ramp.
+With no probe, a climb by the angle stands in for the search.
 """
 
 import math
@@ -16,10 +17,14 @@ from .climber import Climber
 from .paper import PaperRule
 from .phases import Ending, Ramp, Request, Window
 from .rule import Rule
+from .search import Move, Search
 from .smoothed import SmoothedRule
 from .values import Advice, Decision, Gap, Measurement, RunShape, UserRate
 
 LATEST_RAMP_PERCENT = 80
+# Data that comes round again looks like travel, so the angle would let such a run hold its rate and overfit.
+# With more epochs, each span has whole ones in it from the start.
+FEW_EPOCHS = 10
 RULES: dict[str, Callable[[AutoDropConfig, RunShape], Rule]] = {
     "auto": AutoRule,
     "paper": PaperRule,
@@ -34,6 +39,7 @@ class Schedule:
         self._planned_end = shape.total_steps if config.policy == "auto" else None
         self.rule = RULES[config.policy](config, shape)
         self.settings = self.rule.settings
+        self.search = Search(config, shape)
         self._climber = Climber(config, shape, hold_interval=self.settings.interval)
         self._adviser = Adviser(shape.total_steps, span_steps=whole_span(shape) * self.settings.interval)
         self.user = UserRate()
@@ -62,11 +68,6 @@ class Schedule:
         return self._ending is None and self._climber.is_climbing
 
     @property
-    def needs_scatter(self) -> bool:
-        """At the next measurement."""
-        return self._climber.needs_scatter(self.rule.measured + 1)
-
-    @property
     def held_rate(self) -> float:
         """Of the largest group, outside any warm-up, glide or ramp."""
         return self.user.rate * self.level * self._climber.level(self.user)
@@ -79,6 +80,8 @@ class Schedule:
 
     def floor(self, step: int) -> float:
         """For the group with the largest rate. A policy's default comes down with a requested ramp."""
+        if self.search.is_on:  # like a warm-up, it passes under the floor
+            return 0.0
         return max(self._config.min_lr or 0.0, self.settings.min_lr * self._share_of_the_ending(step))
 
     def averages_at(self, step: int) -> bool:
@@ -98,13 +101,19 @@ class Schedule:
         """`None` while the angle is not being tested: inside a window, or on the ramp."""
         if self._window or self._ramp:
             return None
-        return Gap(None, "the rate has not settled yet") if self.is_climbing else self.rule.gap(self.interval)
+        return (
+            Gap(None, "the rate has not settled yet")
+            if self.is_climbing or self.search.is_on
+            else self.rule.gap(self.interval)
+        )
 
     def advice(self) -> Advice | None:
-        if self._config.policy != "auto" or self._climber.is_approaching:
+        if self._config.policy != "auto" or self._climber.is_approaching or self.search.is_on:
             return None
         drops = 1 if self._planned_end is None else self.level
-        return self._adviser.advice(self.user.rate, self._climber.level(self.user) * drops)
+        return self._adviser.advice(
+            self.user.rate, self._climber.level(self.user) * drops, has_searched=self._has_searched
+        )
 
     def plan(self) -> dict[str, float | None]:
         """All that the state's meaning depends on."""
@@ -119,10 +128,26 @@ class Schedule:
         """After drops of which nothing else is known."""
         self.level = level
 
-    def begin(self, *, may_warm_up: bool) -> None:
-        """Start a run at step 0."""
+    def begin_climb(self, *, may_warm_up: bool) -> None:
+        """Start a run that has no probe, at step 0."""
         if self._ending is None:
             self._climber.start(may_warm_up=may_warm_up)
+
+    def begin_search(self, idle_steps: int) -> None:
+        if self._ending is None:
+            self.search.begin(idle_steps)
+
+    def note_score(self, step: int, score: float, *, is_last: bool) -> tuple[Move, Decision]:
+        rate = self.search.rate
+        move = self.search.note_score(score, step, self.user, is_last=is_last)
+        if self.search.is_on:
+            return move, Decision("climb", f"the probe's loss was {score:.4g} at {f'{rate:.3g}' if rate else 'first'}")
+        return move, self._settle(step, warms_up=not is_last)
+
+    def stop_search(self, step: int) -> Decision:
+        """With the evidence so far."""
+        self.search.stop(self.user)
+        return self._settle(step, warms_up=self.search.ladder is not None)
 
     def update(self, step: int, measurement: Measurement) -> Decision:
         decision = self._decide(step, measurement)
@@ -157,6 +182,11 @@ class Schedule:
         self.ramp_start = None if self._window else step
         return Decision("finish" if self._window else "drop", request.reason, restarts=True)
 
+    def _settle(self, step: int, *, warms_up: bool) -> Decision:
+        glide = (step, step + self.search.warmup_steps) if warms_up else (0, 0)
+        self._climber.go_to((self.search.settled_rate or self.user.rate) / self.user.rate, *glide)
+        return Decision("settled", self.search.describe(), settles=True, restarts=True)
+
     def _decide(self, step: int, measurement: Measurement) -> Decision:
         if self._ending is not None:
             return self._average(self._window, step, is_finite=measurement.finite) if self._window else Decision()
@@ -167,7 +197,8 @@ class Schedule:
             return self._average(self._window, step)
         if self.averages_at(step):
             self._climber.settle()
-            reason = f"the angle did not saturate in time for a ramp from {LATEST_RAMP_PERCENT}% of the run"
+            latest = "the end of the first epoch" if self._first_of_few_epochs else f"{LATEST_RAMP_PERCENT}% of the run"
+            reason = f"the angle did not saturate in time for a ramp from {latest}"
             return self._open_window(Decision("deadline", reason), step)
         if self.is_climbing:
             decision = self._climber.judge(self.user, step, measurement, self.rule.measured)
@@ -237,6 +268,8 @@ class Schedule:
         self._climber.restart()
 
     def _planned_scale(self, step: int) -> float:
+        if self.search.is_on:
+            return self._climber.capped(self.user, self.search.rate / self.user.rate)
         level = self._climber.capped(self.user, self.level * self._climber.level_at(self.user, step))
         return self._ramp.lower(level, step) if self._ramp and not self._ending else level
 
@@ -247,7 +280,21 @@ class Schedule:
         return self._planned_end is not None and (self._ramp is not None or step >= self._planned_end)
 
     def _is_past_deadline(self, step: int) -> bool:
+        if self._first_of_few_epochs:
+            return step > self._first_of_few_epochs
         return self._planned_end is not None and 100 * step > LATEST_RAMP_PERCENT * self._planned_end
+
+    @property
+    def _has_searched(self) -> bool:
+        return self._climber.is_set_by_the_search and self.search.ladder is not None
+
+    @property
+    def _first_of_few_epochs(self) -> int | None:
+        """Its steps, where they end the hold. A kept schedule has a decay of its own."""
+        steps, end = self._shape.steps_per_epoch, self._planned_end
+        if not (steps and end and self._has_searched) or self._config.keep_schedule:
+            return None
+        return steps if 100 * steps < LATEST_RAMP_PERCENT * end and end <= FEW_EPOCHS * steps else None
 
     # Checkpoints
 
@@ -264,6 +311,7 @@ class Schedule:
                 "ramp_start": None if self._ending else self.ramp_start,
                 "climb": self._climber.state(),
             },
+            "search": self.search.state(),
             "scale": self._planned_scale(step),
             "ending": self._ending_state(),
             "due": self.due,
@@ -273,6 +321,7 @@ class Schedule:
         """Into a new schedule. `policy` is the one that saved the state."""
         saved = state["policy"]
         self.due = state["due"]
+        self.search.load(state["search"])
         has_lost_its_end = saved["ramp_start"] is not None and self._planned_end is None
         if policy != self._config.policy or has_lost_its_end:
             self.level = _level_reached(state, is_past_its_ramp=is_past_its_ramp)
@@ -317,6 +366,6 @@ def _level_reached(state: ScheduleState, *, is_past_its_ramp: bool) -> float:
     """At which another policy goes on. A ramp that is at zero would leave it nothing to train with."""
     level = state["policy"]["level"]
     climb = state["policy"]["climb"]
-    if climb["phase"] == APPROACH:  # its low rate was never meant to last
+    if climb["phase"] == APPROACH or state["search"]["is_on"]:  # its rate was never meant to last
         return level
     return level * climb["level"] if is_past_its_ramp or not state["scale"] else state["scale"]

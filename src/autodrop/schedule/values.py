@@ -7,11 +7,13 @@ ROUNDING = 1e-6  # of a rate that has been through fp32
 
 @dataclass(frozen=True)
 class RunShape:
-    """The shape of a run, in optimizer steps, and its momentum."""
+    """The shape of a run, in optimizer steps, and its optimizer."""
 
     total_steps: int | None = None
     steps_per_epoch: int | None = None
     momentum: float = 0.0  # the optimizer's, in [0, 1)
+    uses_sgd: bool = False
+    cap: int | None = None  # the most steps that the run will take, also where it is planned as open-ended
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,6 @@ class Measurement:
 
     angle: float | None  # in degrees
     finite: bool = True  # false when a weight is NaN or infinite
-    scatter: float | None = None  # the standard deviation that chance gives a cosine, where the schedule asked for it
 
 
 @dataclass(frozen=True)

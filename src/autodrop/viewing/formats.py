@@ -78,7 +78,10 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> RecordedRun:
     peak = float(max(content["rate"]["peaks"]))
     warmup_steps = int(content["rate"]["warmup_steps"])
     settings = _settings(content)
-    if content["policy"].get("climb", {}).get("phase"):
+    search = content.get("search", {})
+    if search.get("is_on") or search.get("start") is not None:
+        known = {1: 0.0}
+    elif content["policy"].get("climb", {}).get("phase"):
         known = {1: 0.0} if warmup_steps else {}
     else:
         known = {1: 0.0, warmup_steps + 1: peak}

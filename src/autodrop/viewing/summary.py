@@ -43,7 +43,8 @@ def describe(run: RecordedRun, *, with_rates: bool) -> dict[str, Any]:
 
 def _latest_gap(run: RecordedRun) -> dict[str, Any] | None:
     latest = [record["angle"] for record in run.history[-MEASUREMENTS_TO_AN_ANGLE:]]
-    if latest == [None] * MEASUREMENTS_TO_AN_ANGLE:
+    has_searched = any(record["event"] in ("climb", "settled") for record in run.history[-MEASUREMENTS_TO_AN_ANGLE:])
+    if latest == [None] * MEASUREMENTS_TO_AN_ANGLE and not has_searched:
         return {"degrees": None, "text": "there is no angle: the weights do not move, or are NaN or infinite"}
     return run.gap or (None if first_recorded_step(run) else _gap_from_angles(run))
 
@@ -95,6 +96,8 @@ def _timeline(summary: dict[str, Any]) -> list[str]:
 
 def _explain(decision: dict[str, Any], summary: dict[str, Any]) -> str:
     text = decision["reason"] or ("" if decision["angle"] is None else f"the angle was {decision['angle']:.2f}°")
+    if decision["event"] == "climb" and decision["angle"] is None and decision["lr"] is not None:
+        return f"{text}; the search tries {decision['lr']:.4g}"
     if decision["event"] == "climb" and decision["lr_before"] is not None:
         return f"{text}; the rate rises from {decision['lr_before']:.4g}"
     if decision["event"] == "settled" and decision["lr"] is not None:

@@ -125,6 +125,10 @@ class Weights(ABC):
         """Names what seems to hold the weights more precisely than `shards()` gives them."""
         return None
 
+    def drop_gathered_copies(self) -> None:
+        """Those that a forward pass with no backward pass has left."""
+        return
+
     @abstractmethod
     def write(self, change_masters: Callable[[], None]) -> None:
         """Call `change_masters`, and see that every working copy follows. All ranks call this together."""

@@ -35,7 +35,7 @@ class FSDP1Weights(NativeWeights):
         found += [(p, self._shard(name, p)) for key, (name, p) in optimized.items() if key not in owners]
         return [shard for owner, shard in found if (owner.requires_grad if names is None else shard.name in names)]
 
-    def _reshard(self) -> None:
+    def drop_gathered_copies(self) -> None:
         for _, unit in self._units():
             free_gathered_copy(unit)
 

@@ -1,8 +1,13 @@
-"""Takes device memory only where training will not miss it."""
+"""Takes memory only where training will not miss it."""
 
+import math
+import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
 
+import psutil
 import torch
 from torch import Tensor
 
@@ -10,6 +15,11 @@ from torch import Tensor
 Spec = tuple[int, torch.dtype, torch.device]
 # Of a device's memory. A later batch may be longer than any so far.
 _MARGIN = 0.02
+_HOST_SHARE = 0.8  # of the host's free memory; data loaders and saves need some too
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+# For each version: the folder, the limit's file, and the line of `memory.stat` for what cannot be reclaimed.
+_CONTROL_GROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
 
 
 def try_allocate(specs: Sequence[Spec]) -> list[Tensor] | None:
@@ -30,6 +40,27 @@ def try_allocate(specs: Sequence[Spec]) -> list[Tensor] | None:
 
 def allocate_on_host(specs: Sequence[Spec]) -> list[Tensor]:
     return [torch.empty(size, dtype=dtype, device="cpu") for size, dtype, _ in specs]
+
+
+def host_has_room(size: int) -> bool:
+    """For so many bytes on each of this machine's ranks. The system would grant more, and kill the run on their use."""
+    local_ranks = int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
+    return size * local_ranks <= _HOST_SHARE * min(
+        psutil.virtual_memory().available, *_room_in_control_groups(), math.inf
+    )
+
+
+def _room_in_control_groups() -> Iterator[int]:
+    """Slurm and containers limit a job's memory so, at any level of the tree."""
+    for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.exists() else ():
+        _, kind, path = line.split(":", 2)
+        if kind in _CONTROL_GROUP_FILES:
+            limit, used = _CONTROL_GROUP_FILES[kind]
+            for group in (Path(path), *Path(path).parents):
+                folder = _CONTROL_GROUPS / kind / group.relative_to("/")
+                with suppress(OSError, ValueError, KeyError):  # no such folder in a container, or no limit
+                    sizes = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                    yield int((folder / limit).read_text()) - int(sizes[used])
 
 
 def _spare_bytes(device: torch.device) -> float:

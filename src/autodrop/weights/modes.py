@@ -6,12 +6,13 @@ from typing import Any
 
 from torch import nn
 
+from ..class_names import is_a
 from ..patches import Patches
 
 
 @contextmanager
 def layers_in_training_mode(model: nn.Module) -> Iterator[None]:
-    """Such as an adapter that `eval()` merges into its base. Afterwards each module has its own mode again."""
+    """Such as an adapter that `eval()` merges into its base."""
     modes = [(module, module.training) for module in model.modules()]
     try:
         for module, _ in modes:
@@ -19,9 +20,31 @@ def layers_in_training_mode(model: nn.Module) -> Iterator[None]:
                 module.train()
         yield
     finally:
-        for module, mode in modes:  # parents come first
-            if module.training != mode:
-                module.train(mode)
+        _restore_modes(modes)
+
+
+@contextmanager
+def layers_in_scoring_mode(model: nn.Module) -> Iterator[None]:
+    """No dropout, and no call of `eval()`. BatchNorm's running statistics lag, so it uses the batch's alone."""
+    modes = [(module, module.training) for module in model.modules()]
+    norms: list[Any] = [module for module, mode in modes if mode and is_a(module, "_BatchNorm")]
+    tracking = [(norm, norm.track_running_stats) for norm in norms]
+    try:
+        for module, _ in modes:
+            module.training = False
+        for norm in norms:
+            norm.training, norm.track_running_stats = True, False
+        yield
+    finally:
+        for norm, tracks in tracking:
+            norm.track_running_stats = tracks
+        _restore_modes(modes)
+
+
+def _restore_modes(modes: list[tuple[nn.Module, bool]]) -> None:
+    for module, mode in modes:  # parents come first
+        if module.training != mode:
+            module.train(mode)
 
 
 class OptimizerMode:

@@ -61,7 +61,7 @@ class NativeWeights(Weights):
         ]
 
     def write(self, change_masters: Callable[[], None]) -> None:
-        self._reshard()
+        self.drop_gathered_copies()
         if self._is_offloaded():
             wait_for_the_device()  # FSDP's copies of the host's shards to the device do not block
         change_masters()
@@ -70,7 +70,7 @@ class NativeWeights(Weights):
         is_on_the_host = any(parameter.device.type == "cpu" for parameter in self._trainable())
         return is_on_the_host and any(is_a(module, name) for module in self._model.modules() for name in _FSDP_CLASSES)
 
-    def _reshard(self) -> None:
+    def drop_gathered_copies(self) -> None:
         """After a forward with no backward, FSDP2 keeps gathered copies in place of its parameters, and reuses them."""
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             from torch.distributed.fsdp import FSDPModule
@@ -80,7 +80,7 @@ class NativeWeights(Weights):
                     module.reshard()
 
     def _names_by_id(self) -> dict[int, str]:
-        self._reshard()
+        self.drop_gathered_copies()
         return parameter_names(self._model)
 
     def _trainable(self) -> list[Tensor]:

@@ -10,7 +10,8 @@ from torch import Tensor
 from ..class_names import is_a
 from .base import Values
 
-_MASTER_KEYS = ("master_param", "master_params", "master_weight", "master_weights", "master", "fp32_param")
+MASTER_KEYS = ("master_param", "master_params", "master_weight", "master_weights", "master", "fp32_param")
+REMAINDER_KEYS = ("compensation", "kahan_comp")
 _TELLING_NAME = re.compile(r"master|kahan|compens|remainder|residu|fp32|shadow|precise|round|carry|error", re.I)
 _USUAL_MOMENTS = re.compile(r"avg|moment|square|variance|grad|^(m|v|sum|state\d|exp_inf|acc_delta|params)$")
 _COMPARED_VALUES = 256
@@ -95,7 +96,7 @@ class PreciseWeights:
         if (key := _known_key(layer, state, parameter)) is None:
             return Values(weights)
         kept = local(state[key])
-        if key not in _MASTER_KEYS:
+        if key not in MASTER_KEYS:
             return Compensated(weights, kept)
         if kept.dtype == torch.int16:
             return SplitBits(weights, kept)
@@ -142,7 +143,7 @@ def local(tensor: Tensor) -> Tensor:
 def _known_key(layer: Any, state: dict[Any, Any], parameter: Tensor) -> str | None:
     # Others use the name "compensation" too, some with the opposite sign.
     remainders = ("compensation",) if is_a(layer, "AnyPrecisionAdamW") else ("kahan_comp",)
-    for key in (*_MASTER_KEYS, *remainders):
+    for key in (*MASTER_KEYS, *remainders):
         if isinstance(kept := state.get(key), Tensor) and kept.shape == parameter.shape:
             return key
     return None

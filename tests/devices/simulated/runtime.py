@@ -91,12 +91,23 @@ def native_functions(hardware):
     }
 
 
+def generator_functions(hardware):
+    """Each device's state is only kept. Its random numbers are the host's."""
+    states = [torch.tensor([-1])] * hardware.count
+    return {
+        "manual_seed": lambda seed: states.__setitem__(hardware.current, torch.tensor([seed])),
+        "get_rng_state": lambda device=hardware.kind: states[hardware.resolve(device).index],
+        "set_rng_state": lambda state, device=hardware.kind: states.__setitem__(hardware.resolve(device).index, state),
+    }
+
+
 def cuda_functions(hardware):
     memory = hardware.memory
     return {
         "is_available": lambda: True,
         "is_initialized": lambda: True,
         "is_bf16_supported": lambda *_, **__: True,
+        **generator_functions(hardware),
         "manual_seed_all": lambda seed: None,
         "device_count": lambda: hardware.count,
         "current_device": lambda: hardware.current,
@@ -127,7 +138,7 @@ def cuda_functions(hardware):
 def mps_functions(hardware):
     return {
         "is_available": lambda: True,
-        "manual_seed": lambda seed: None,
+        **generator_functions(hardware),
         "device_count": lambda: hardware.count,
         "current_allocated_memory": lambda: hardware.memory().allocated,
         "driver_allocated_memory": lambda: hardware.memory().reserved,
