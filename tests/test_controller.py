@@ -238,12 +238,6 @@ def test_a_run_that_the_accelerator_freed_gives_up_its_folder(tmp_path):
     assert (tmp_path / "autodrop").exists()
 
 
-def test_a_list_of_optimizers_is_refused_in_words():
-    model = Regressor()
-    with pytest.raises(TypeError, match="needs one optimizer, and was given a list"):
-        AutoDropController(model, [torch.optim.SGD(part.parameters(), lr=0.1) for part in (model.first, model.second)])
-
-
 def test_weights_that_cannot_be_followed_are_refused():
     def controller(model, parameters=None):
         return AutoDropController(model, torch.optim.SGD(parameters or model.parameters(), lr=0.1))

@@ -20,6 +20,7 @@ LAYERS = [
     {"searcher"},
     {"ending", "viewing"},
     {"reporting"},
+    {"guarding"},
     {"averaging", "checkpoint", "measuring", "rate"},
     {"schedule", "weights"},
     {"config", "class_names", "interrupts", "patches", "random_state", "rule_version"},

@@ -18,7 +18,7 @@ SENTENCES = 1600
 def callbacks(method: str, rate: float) -> list[transformers.TrainerCallback]:
     if method == "linear":
         return []
-    return [autodrop.AutoDrop(**({"max_lr": 100 * rate} if method == "autodrop-max-lr" else {}))]
+    return [autodrop.AutoDrop(find_lr=method == "autodrop-find-lr")]
 
 
 def fine_tune(method: str, rate: float, seed: int, folder: Path | None) -> dict[str, dict[str, float | None]]:

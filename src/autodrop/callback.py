@@ -9,6 +9,7 @@ from .checkpoint.schema import Record
 from .config import AutoDropConfig, make_config
 from .controller import AutoDropController
 from .hosts.trainer import TrainerHost
+from .hosts.trainer_card import add_verdict_to_cards
 from .hosts.trainer_internals import can_save_checkpoints, evaluates_now, find_trainer, steps_per_epoch
 from .measuring.probe import Loss, check_probe
 from .reporting import messages
@@ -114,6 +115,8 @@ class AutoDrop(TrainerCallback):
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         host = None if self._run is None else self._run[1]
         self._close()
+        if host is not None and host.run.reporter.verdict:
+            add_verdict_to_cards(host.trainer, host.run.reporter.verdict)
         if host is not None and host.run.has_ended_on_request and not can_save_checkpoints(host.trainer):
             host.trainer.save_model()
 
@@ -127,7 +130,8 @@ class AutoDrop(TrainerCallback):
 
     def _catch_up(self) -> None:
         if self._run is not None and self._run[1].note_step():
-            self._run[0].step()
+            with self._run[1].ending_the_step() as loss:
+                self._run[0].step(loss)
 
     def _save(self, folder: Path) -> None:
         assert self._run is not None

@@ -11,7 +11,7 @@ from typing import Any
 
 POLICIES = ("auto", "paper", "smoothed")
 DEFAULT_MAX_THRESHOLD = 1.0
-_FLAGS = ("keep_schedule", "observe", "offload", "early_drop", "find_lr", "keep_average", "open_ended")
+_FLAGS = ("keep_schedule", "observe", "offload", "early_drop", "find_lr", "recover", "keep_average", "open_ended")
 _FLAG_WORDS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _AMOUNT = r"(\d+(?:\.\d+)?)"
 # Days, hours, minutes and seconds. "1:30" is left out: Slurm reads it as minutes, and most people as hours.
@@ -43,6 +43,7 @@ class AutoDropConfig:
     early_drop: bool = _option(True, "Let 'auto' search for the rate, and settle below yours if that is too high.")
     find_lr: bool = _option(False, "Take your rate as only the start of that search, which may then settle above it.")
     max_lr: float | None = _option(None, "Implies find_lr, and caps each rate that the largest group tries.")
+    recover: bool = _option(False, "After a blow-up, go back to the last good weights and go on.")
     keep_average: bool = _option(False, "Keep a running average of the weights, and evaluate that.")
     open_ended: bool = _option(False, "Take the run's number of steps as only a cap.")
     time_limit: float | str | None = _option(None, "End the ramp and the run within '90m', '3h', '1:30:00' or seconds.")
@@ -70,6 +71,8 @@ class AutoDropConfig:
             raise _bad("max_lr", self.max_lr, f"None, since policy {self.policy!r} never raises the rate")
         if self.find_lr and self.policy != "auto":
             raise _bad("find_lr", self.find_lr, f"false, since policy {self.policy!r} never raises the rate")
+        if self.recover and self.observe:
+            raise _bad("recover", self.recover, "false, since observe=True never changes the weights")
         if self.time_limit is not None and self.observe:
             raise _bad("time_limit", self.time_limit, "None, since observe=True never ramps the rate down")
 

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsFloat
@@ -42,7 +42,8 @@ class AutoDropController:
     """Sets the learning rate of your own training loop. Call `step()` where `scheduler.step()` would stand.
 
     Args:
-        model, optimizer: as `accelerator.prepare` returned them, or plain PyTorch ones.
+        model, optimizer: as `accelerator.prepare` returned them, or plain PyTorch ones. A list of optimizers, such
+            as Muon and AdamW, counts as one.
         config: the options; they may also be given, or overridden, as keywords.
         accelerator: lets the controller join `save_state`, `load_state` and the trackers.
         total_steps: optimizer steps in the run, whatever the number of processes; `None` for an open-ended run.
@@ -58,7 +59,7 @@ class AutoDropController:
     def __init__(
         self,
         model: nn.Module,
-        optimizer: torch.optim.Optimizer,
+        optimizer: torch.optim.Optimizer | Sequence[torch.optim.Optimizer],
         config: AutoDropConfig | None = None,
         *,
         accelerator: "Accelerator | None" = None,
@@ -78,10 +79,14 @@ class AutoDropController:
         total_steps = None if config.open_ended else cap
         warmup_steps = whole_number("warmup_steps", warmup_steps, minimum=0)
         steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, minimum=1)
-        shape = RunShape(total_steps, steps_per_epoch, info.momentum, info.is_sgd, cap)
+        shape = RunShape(total_steps, steps_per_epoch, info.momentum, info.is_sgd, info.has_muon, cap)
         check_probe(probe)
         engine = deepspeed_engine(model, host.accelerator)
         scheduler = scheduler or host.find_scheduler(info.optimizer) or getattr(engine, "lr_scheduler", None)
+        if scheduler is not None and len(info.members) > 1:
+            raise ValueError(
+                "AutoDrop cannot follow a scheduler for a list of optimizers. Give `warmup_steps` instead."
+            )
         user_schedule = None if scheduler is None else SchedulerInfo(scheduler, info.optimizer)
 
         # All that can be refused is refused before another controller is replaced.
@@ -89,7 +94,7 @@ class AutoDropController:
         refuse_rivals(info, user_schedule, config)
         counter = StepCounter(info, host.accelerator, engine, is_called_once_a_step=host.attempts_left is not None)
         weights, ranks = open_weights(model, info.layers, host.accelerator)
-        self._registration = Registration(info.optimizer, host, observes=config.observe, release=self._release)
+        self._registration = Registration(info.members[0], host, observes=config.observe, release=self._release)
 
         name = self._registration.name
         folder = host.output_dir if output_dir is None else output_dir
@@ -97,7 +102,7 @@ class AutoDropController:
         run_file = RunFile(
             name, folder, config, total_steps, log, writes=ranks.index == 0, trainer_log=host.log_history
         )
-        self._reporter = Reporter(config, shape, log, run_file, host.publish)
+        self._reporter = Reporter(config, shape, log, run_file, host.publish, host.publish_once)
         steps_early = user_schedule is not None and getattr(engine, "lr_scheduler", None) is user_schedule.scheduler
         rate = LearningRate(
             info.optimizer,
@@ -122,6 +127,7 @@ class AutoDropController:
             requests=EndRequests(config, ranks, log, folder),
             reporter=self._reporter,
             probe=host.make_probe() if probe is None else Probe(probe),
+            oversight=host.oversee(None if probe is None else Probe(probe)),
         )
         self._saver = Saver(name)
         self._resumer = Resumer(run, name)
@@ -155,15 +161,20 @@ class AutoDropController:
         """Each group's rate for the next optimizer step."""
         return self._run.rate.rates()
 
-    def step(self) -> None:
-        """Count the optimizer's step, if it took one; measure when that is due; and set the next rate."""
+    def step(self, loss: torch.Tensor | float | None = None) -> None:
+        """Count the optimizer's step, if it took one; measure when that is due; and set the next rate.
+
+        With the step's training `loss`, a spike is seen too. Pass it on all ranks or on none.
+        """
         self._refuse_if_closed()
         self._average.refuse_inside("train")
         run = self._run
         self._registration.note_step()
-        run.step(self._host.attempts_left)
+        run.step(self._host.attempts_left, loss)
         if run.steps:
             self._note_a_step(run)
+        if run.is_finished and self._host.attempts_left is None:  # a loop may never close, and Trainer has more to log
+            run.give_verdict()
 
     def finish(self, steps: int | None = None) -> None:
         """Average, and ramp the rate to zero over the next `steps`: by default a tenth of those so far.
@@ -188,10 +199,11 @@ class AutoDropController:
         self._reporter.run_file.note_values(values)
 
     def close(self) -> None:
-        """End the run: warn if no drop came, let go of the optimizer, and free all tensors. `history` stays."""
+        """End the run: give the verdict, let go of the optimizer, and free all tensors. `history` stays."""
         if self._registration.is_open:
             run = self._loading_run
             self._reporter.sum_up(run.steps, run.schedule)
+            run.give_verdict()
             messages.warn_of_constraints(run.log, run.constraints.names(may_sync=True))
             self._release()
             run.ranks.raise_held_error()

@@ -47,7 +47,7 @@ class Resumer:
             self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
             return
         self.resume(saved)
-        run.reporter.run_file.load(checkpoint_dir)
+        run.reporter.note_load(checkpoint_dir)
         self._unchecked = None if has_its_model else (saved.source, saved.fingerprint)
 
     def check_the_weights(self) -> None:
@@ -78,6 +78,8 @@ class Resumer:
             kinds["running"] = layout.everything
         if schedule.search.is_on:
             kinds |= {"rung": layout.everything, "best": layout.everything}
+        if run.config.recover and state["vectors"]["good"]:
+            kinds["good"] = layout.everything
         vectors = SavedVectors.open(saved, layout.regions, kinds, run.ranks)
         if vectors is None and saved.parts_for is not None:
             why_not_exact = why_not_exact or "the weights are sharded differently now"
@@ -132,6 +134,7 @@ class Resumer:
     def _load_parts(self, state: RunState, schedule: Schedule) -> None:
         run = self._run
         run.counter.load(state)
+        run.guard.load(state["guard"])
         run.follow_schedule(schedule)
         run.reporter.load(state, run.steps, schedule)
         run.writes.load(state)
@@ -150,6 +153,7 @@ class Resumer:
                 statistics = vectors.statistics
                 run.averages.load(state, vectors.read("average"), vectors.read("running"), statistics.get("running"))
                 run.searcher.load(state, vectors.read("rung"), vectors.read("best"), statistics.get("best"))
+                run.guard.good.load(vectors.read("good"), statistics.get("good"))
 
     def _once_loaded(self, action: Callable[[], None]) -> None:
         """With no hook on the optimizer, as under DeepSpeed, nothing would end the load ahead of the next step."""

@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from torch import nn
 
 from .averaging.averages import Averages
 from .config import AutoDropConfig
 from .ending.requests import EndRequests
+from .guarding.findings import BlowUp
+from .guarding.guard import Guard, Oversight
 from .interrupts import signals_deferred
 from .measuring.meter import Meter
 from .measuring.probe import CannotSearch, Probe
@@ -16,7 +20,7 @@ from .rate.optimizer import OptimizerInfo
 from .rate.step_counter import StepCounter
 from .reporting import messages
 from .reporting.reporter import Reporter
-from .schedule import Decision, Measurement, Move, Request, RunShape, Schedule, UserRate
+from .schedule import Decision, Measurement, Move, Request, RunShape, Schedule
 from .searcher import Searcher
 from .weights import Ranks, Weights
 from .weights.constraints import ConstraintWatch
@@ -41,6 +45,7 @@ class Run:
         requests: EndRequests,
         reporter: Reporter,
         probe: Probe | str | None,
+        oversight: Oversight,
     ) -> None:
         """A text in place of the probe says why the run is to follow the user's rate."""
         self.config = config
@@ -53,22 +58,18 @@ class Run:
         self.requests = requests
         self.reporter = reporter
         self.log = reporter.log
-        self.start_over(0)
         self.followed = FollowedWeights(weights, ranks.count, offload=config.offload)
+        parts: Any = {"model": model, "optimizer": optimizer, "weights": weights, "ranks": ranks}
+        interval = Schedule(config, shape).settings.interval
+        self.guard = Guard(config, oversight, interval, layout=self.followed.layout, **parts)
+        self.start_over(0)
         self.writes = OutsideWrites(weights)
         self.constraints = ConstraintWatch(self.followed.layout)
         self.optimizer_mode = OptimizerMode(optimizer.layers, self.writes.overlooking)
         self.meter = Meter(self.followed.layout, ranks, self.schedule.rule.sampling)
         self.averages = Averages(model, self.followed.layout, ranks)
         self._why_no_search = probe if isinstance(probe, str) else None
-        self.searcher = Searcher(
-            None if isinstance(probe, str) else probe,
-            model=model,
-            optimizer=optimizer,
-            weights=weights,
-            layout=self.followed.layout,
-            ranks=ranks,
-        )
+        self.searcher = Searcher(None if isinstance(probe, str) else probe, layout=self.followed.layout, **parts)
 
     @property
     def steps(self) -> int:
@@ -103,8 +104,10 @@ class Run:
         self.writes.after_step()
         self.constraints.after_step(is_averaging=self.config.keep_average or bool(self.averages.window))
 
-    def step(self, attempts_left: int | None) -> None:
+    def step(self, attempts_left: int | None, loss: object) -> None:
         """`attempts_left` is known where the host stops after so many more calls, whether steps are skipped or not."""
+        if loss is not None and not self.schedule.search.is_on:
+            self.guard.losses.note(self.steps + 1, loss)
         has_stepped = self._count_the_step()
         if not (has_stepped or self.counter.skipped_in_a_row):
             return
@@ -112,12 +115,10 @@ class Run:
         self.set_rate()
         if self.schedule.search.is_on:
             self._search(has_stepped)
-        elif (measurement := self._observe(has_stepped)) is not None:
-            rate_before = self.rate.largest()
-            decision = self._apply(self.schedule.update(self.steps, measurement))
-            rates = rate_before, self.rate.largest()
-            self.reporter.note_decision(self.steps, measurement.angle, decision, self.schedule, rates)
-        if has_stepped and not self.schedule.search.is_on:
+        else:
+            self._keep_watch(is_last=(self.is_finished and self.steps == self.last_step) or attempts_left == 0)
+            self._decide(has_stepped)
+        if has_stepped and not self.schedule.search.is_on and self.guard.jumped_at is None:
             self._update_the_running_average()
         self.reporter.end_step(self.steps, self.last_step, self.schedule)
 
@@ -188,6 +189,7 @@ class Run:
         self.writes.clear()
         if decision.restarts:
             self.searcher.forget()
+            self.guard.begin(self.steps)
             self.restart_measuring(weights_are_final=True)
         self.set_rate()
         if self.schedule.search.ladder is not None:
@@ -198,6 +200,50 @@ class Run:
         if self.schedule.search.ladder is None:
             return self.searcher.score_the_start()
         return self.searcher.score_the_rung(is_overwritten=bool(self.writes.names()))
+
+    def _keep_watch(self, *, is_last: bool) -> None:
+        is_measured = self.steps >= self.schedule.due
+        if self.guard.is_due(self.steps, self.counter.skipped_in_a_row, is_measured=is_measured, is_last=is_last):
+            self._look(is_last=is_last)
+
+    def insist_on_finite_weights(self) -> None:
+        """Go back if they are not, or else raise. All ranks call this together."""
+        self.follow_shapes()
+        if self.guard.weights_are_finite():
+            return
+        if self.schedule.search.is_on and self.searcher.best:
+            self._apply_in_search(*self.schedule.note_score(self.steps, math.inf, is_last=False))
+        else:
+            self._look(is_last=True)
+
+    def _look(self, *, is_last: bool) -> None:
+        self._follow_weights()
+        was_calm = self.guard.jumped_at is None
+        finding = self.guard.look(self.steps, is_last=is_last)
+        jumped_at = finding.step if isinstance(finding, BlowUp) and finding.losses else self.guard.jumped_at
+        if jumped_at is not None and was_calm:  # the weights from the step before caused that loss
+            self.averages.forget_running_since(jumped_at - 1)
+        goes_back = isinstance(finding, BlowUp) and finding.back_to is not None
+        if goes_back or (jumped_at is not None and self.averages.window):
+            self.writes.overlook()
+            self.restart_measuring(weights_are_final=True)
+        if finding is not None:
+            self.set_rate()
+            self.reporter.note_finding(self.steps, finding, self.schedule, self.rate.largest())
+
+    def _decide(self, has_stepped: bool) -> None:
+        if (measurement := self._observe(has_stepped)) is None:
+            return
+        if self.guard.jumped_at is not None:  # such weights enter no average
+            measurement = replace(measurement, finite=False)
+        rate_before = self.rate.largest()
+        decision = self._apply(self.schedule.update(self.steps, measurement))
+        rates = rate_before, self.rate.largest()
+        self.reporter.note_decision(self.steps, measurement.angle, decision, self.schedule, rates)
+
+    def give_verdict(self) -> None:
+        if self.steps:
+            self.reporter.give_verdict(self.schedule, self.guard.lowered)
 
     def _observe(self, has_stepped: bool) -> Measurement | None:
         """Take a snapshot if one is due. `None` if there is nothing to decide."""
@@ -229,6 +275,7 @@ class Run:
         )
         self.writes.clear()
         if not measurement.finite:
+            self.guard.suspect()
             messages.warn_of_weights_that_are_not_finite(self.log, self.steps)
         if change is None:
             return measurement
@@ -268,8 +315,8 @@ class Run:
                 self.averages.update_running(self.steps)
 
     def set_rate(self) -> None:
-        self.schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
-        scale = self.schedule.scale(self.steps)
+        self.schedule.follow(self.rate.user_rate())
+        scale = self.schedule.scale(self.steps) * self.guard.scale(self.steps)
         floor = self.schedule.floor(self.steps)
         may_rise = self.schedule.requested_end is None
         self.rate.set(self.steps, scale, floor, may_rise=may_rise, from_peaks=self.schedule.search.is_on)
@@ -280,6 +327,7 @@ class Run:
     def start_over(self, step: int) -> None:
         """With no history, after so many steps."""
         self.counter.load({"steps": step, "uncounted_steps": 0})
+        self.guard.start_over(step)
         self.follow_schedule(Schedule(self.config, self.shape))
         self.reporter.load({"history": [], "drops": 0}, step, self.schedule)
 
@@ -292,7 +340,7 @@ class Run:
 
     def follow_schedule(self, schedule: Schedule) -> None:
         self.schedule = schedule
-        schedule.follow(UserRate(self.rate.peak(), self.rate.warmup_steps))
+        schedule.follow(self.rate.user_rate())
 
     def restart_measuring(self, *, weights_are_final: bool) -> None:
         """Forget the snapshots and keep the drops."""
@@ -303,6 +351,8 @@ class Run:
         self._drop_unjudged_writes()
         if weights_are_final and not self.steps:
             self._begin()
+            if not self.schedule.search.is_on:
+                self.guard.begin(0)
         self.set_rate()
         self.schedule.plan_first_snapshot(self.steps, earliest=self.steps + (not weights_are_final))
         if self.schedule.due == self.steps and not self.schedule.search.is_on:
@@ -334,6 +384,7 @@ class Run:
         self.meter.follow(layout)
         self.averages.follow(layout)
         self.searcher.follow(layout)
+        self.guard.follow(layout)
 
     def _follow_weights(self) -> bool:
         """Take up parameters that are new, frozen or reshaped. Returns whether that ended a series of snapshots."""
@@ -365,4 +416,5 @@ class Run:
         self.constraints.forget()
         self.averages.forget()
         self.searcher.forget()
+        self.guard.forget()
         self.meter.forget()

@@ -36,7 +36,7 @@ class Saver:
             if trainer_step is None:  # Trainer saves on all ranks
                 self._call_the_roll(run)
             write_sharded(folder, _of_all_ranks(run, state), tensors, run.ranks)
-        run.reporter.run_file.save(checkpoint_dir)
+        run.reporter.note_save(checkpoint_dir)
 
     def _call_the_roll(self, run: Run) -> None:
         """Only at the first save: after that, a rank that is missing is only late."""
@@ -66,6 +66,8 @@ def _state(run: Run, trainer_step: int | None) -> RunState:
         **run.reporter.state(),
         "cap": run.shape.cap,
         "rate": run.rate.state(),
+        "guard": run.guard.state(),
+        "has_good_statistics": run.guard.good.saved_statistics() is not None,
         "request": None if request is None else request.state(),
         "parameters": {name: list(region.shape) for name, region in regions.items()},
         "other_parameters": sorted(set(run.weights.names()) - set(regions)),
@@ -96,6 +98,7 @@ def _vectors(run: Run) -> dict[str, tuple[Coordinates, list[Vector]]]:
         "running": (layout.everything, run.averages.running.vectors),
         "rung": (layout.everything, run.searcher.rung_vectors()),
         "best": (layout.everything, run.searcher.best.vectors),
+        "good": (layout.everything, run.guard.good.vectors),
     }
 
 
@@ -106,7 +109,7 @@ def _tensors(run: Run) -> Tensors:
         blocks[kind] = coordinates.names() if vectors else []
         for index, vector in enumerate(vectors):
             values |= {f"{kind}.{index}/{block}": part for block, part in enumerate(vector)}
-    for kind, owner in (("running", run.averages), ("best", run.searcher)):
+    for kind, owner in (("running", run.averages), ("best", run.searcher.best), ("good", run.guard.good)):
         if (statistics := owner.saved_statistics()) is not None:
             values[STATISTICS[kind][1]] = statistics
     return Tensors(run.followed.layout.regions, blocks, values)

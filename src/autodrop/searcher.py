@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor, nn
 
-from .averaging.batch_statistics import BatchStatistics
+from .averaging.kept import KeptWeights
 from .averaging.mean import Mean
 from .checkpoint.schema import SearcherState
 from .interrupts import signals_deferred
@@ -17,7 +17,7 @@ from .weights.followed import Layout
 from .weights.memory import host_has_room
 from .weights.modes import layers_in_training_mode
 from .weights.moments import reset_moments
-from .weights.swap import Swap, overwrite
+from .weights.swap import overwrite
 
 
 class Searcher:
@@ -38,8 +38,7 @@ class Searcher:
         self._layout = layout
         self._ranks = ranks
         self.rung = Mean(layout.everything)
-        self.best = Mean(layout.everything)  # stays in host memory
-        self._statistics = BatchStatistics(model, ranks)  # of the best weights
+        self.best = KeptWeights(model, weights, layout, ranks)
         self._snapshots = 0  # in the rung's mean
 
     def follow(self, layout: Layout) -> None:
@@ -48,10 +47,10 @@ class Searcher:
             self.forget()
         self._layout = layout
         self.rung = self.rung.in_coordinates(layout.everything)
-        self.best = self.best.in_coordinates(layout.everything)
+        self.best.follow(layout)
 
     def score_the_start(self) -> float:
-        size = sum(block.size * block.dtype.itemsize for block in self._layout.everything.blocks)
+        size = self._layout.everything.bytes
         if not all(self._ranks.gather(host_has_room(2 * size))):
             raise CannotSearch(f"the host lacks the memory for two copies of the weights, of {size / 1e9:.3g} GB each")
         try:
@@ -77,10 +76,9 @@ class Searcher:
         if any(are_lost):
             self.forget()
             raise CannotSearch("its copy of the weights is lost, or they were changed outside the optimizer")
-        snapshots, self._snapshots = self._snapshots, 0
         if not all(are_finite):
             return math.inf
-        if snapshots:
+        if self._snapshots:
             with signals_deferred(), layers_in_training_mode(self._model):
                 overwrite(self._weights, self._ranks, self.rung.to_write())
         try:
@@ -89,38 +87,29 @@ class Searcher:
             self._weights.drop_gathered_copies()
 
     def apply(self, move: Move) -> None:
-        with signals_deferred():
-            if move.keeps:
-                with self._ranks.holding_errors():
-                    self.best.start(self.best.release(), may_use_device=False)
-                self._statistics.add(1.0)
-            if move.goes_back and self.best:
-                with layers_in_training_mode(self._model):
-                    overwrite(self._weights, self._ranks, self.best.to_write())
-                    Swap(self._weights, self._statistics.replacements).put_in()
-            if move.resets_moments:
-                reset_moments(self._optimizer.layers)
+        self._snapshots = 0
+        if move.keeps:
+            self.best.keep()
+        if move.goes_back and self.best:
+            self.best.put_back()
+        if move.resets_moments:
+            reset_moments(self._optimizer.layers)
 
     def forget(self) -> None:
         self.rung.release()
-        self.best.release()
-        self._statistics.forget()
+        self.best.forget()
         self._snapshots = 0
 
     def state(self) -> SearcherState:
-        return {"rung_snapshots": self._snapshots, "has_best_statistics": self.saved_statistics() is not None}
+        return {"rung_snapshots": self._snapshots, "has_best_statistics": self.best.saved_statistics() is not None}
 
     def rung_vectors(self) -> list[Vector]:
         """Between two rungs, the mean only holds its memory."""
         return self.rung.vectors if self._snapshots else []
 
-    def saved_statistics(self) -> Tensor | None:
-        return self._statistics.state()
-
     def load(self, state: SearcherState, rung: list[Vector], best: list[Vector], statistics: Tensor | None) -> None:
         self.rung = Mean(self._layout.everything, rung)
-        self.best = Mean(self._layout.everything, best)
-        self._statistics.restore(statistics)
+        self.best.load(best, statistics)
         self._snapshots = state["rung_snapshots"] if rung else 0
 
     def _probe(self) -> Probe:

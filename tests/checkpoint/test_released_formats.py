@@ -36,7 +36,13 @@ def resume(name, last_step):
     puppet = Puppet(POINTS[0], **RUNS[name])
     puppet.controller.load_state(FIXTURES / name)
     assert puppet.controller.history == saved["history"]
-    assert puppet.controller.state_dict()["vectors"] == {"running": 0, "rung": 0, "best": 0, **saved["vectors"]}
+    assert puppet.controller.state_dict()["vectors"] == {
+        "running": 0,
+        "rung": 0,
+        "best": 0,
+        "good": 0,
+        **saved["vectors"],
+    }
     return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
 
 

@@ -58,6 +58,7 @@ class Job:
     own_folders: bool = False  # as if no two ranks shared a disk
     steps_back: bool = False  # lets any angle at step 6 count as a rate far too high
     searches: bool = False  # over four rungs, of which the last two are scored as blow-ups
+    poisoned_step: int | None = None  # at which the last rank's moments turn NaN
 
     @property
     def world(self):
@@ -134,8 +135,9 @@ def local_share(model, optimizer):
 class Witness(logging.Handler):
     """Looks at the model on both sides of AutoDrop's turn."""
 
-    def __init__(self):
+    def __init__(self, poisoned_step=None):
         super().__init__(logging.WARNING)
+        self.poisoned_step = poisoned_step
         logging.getLogger("autodrop").addHandler(self)
         self.seen = {"before": {}, "after": {}, "logits": {}, "rates": {}, "collectives": {}, "warnings": []}
 
@@ -149,6 +151,9 @@ class Witness(logging.Handler):
 
     def note_rate(self, step):
         self.seen["rates"][step] = self.optimizer.param_groups[0]["lr"]
+        if step == self.poisoned_step and PartialState().is_last_process:
+            for state in self.optimizer.state.values():
+                state["exp_avg"].mul_(torch.nan)
 
     def evaluate(self):
         self.model.eval()
@@ -394,7 +399,7 @@ def set_up(job):
     elif job.backend.startswith("fsdp"):
         cpu_patches.allow_fsdp(int(job.backend[4]))
     PartialState(cpu=True)
-    return Witness()
+    return Witness(job.poisoned_step)
 
 
 def run(job, folder, save_at=None, resume_at=0):

@@ -238,7 +238,7 @@ def test_lines_show_by_default_and_leave_the_progress_bar_whole(tmp_path, capsys
     make_trainer(tmp_path, [autodrop], disable_tqdm=False, logging_steps=100).train()
     output = capsys.readouterr()
     on_screen = [line.split("\r")[-1] for line in output.err.split("\n") if "AutoDrop" in line]
-    assert len(on_screen) == 1 + sum(bool(record["event"]) for record in autodrop.history)
+    assert len(on_screen) == 1 + sum(bool(record["event"]) for record in autodrop.history) + 4  # of the verdict
     assert all(line.startswith("AutoDrop: ") for line in on_screen)
     assert "autodrop/" not in output.out
 

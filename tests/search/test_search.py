@@ -77,6 +77,7 @@ def test_each_score_is_the_loss_at_the_rungs_mean_and_the_best_mean_is_kept():
         "running": 0,
         "rung": 0,
         "best": 0,
+        "good": 0,
     }
 
 

@@ -305,7 +305,7 @@ def test_with_no_decision_the_closest_and_the_latest_gap_are_shown(tmp_path, cap
     assert [(miss["step"], round(miss["degrees"], 3)) for miss in summary["near_misses"]] == [(4, 1.5)]
     assert summary["gap"]["degrees"] == pytest.approx(6.5, abs=1e-3)
     main(["show", str(tmp_path)])
-    lines = capsys.readouterr().out.splitlines()
+    lines = capsys.readouterr().out.partition("\n\nVerdict:")[0].splitlines()
     assert lines[-3] == "No decision, after 5 measurements."
     assert "1.5° short: the angle, 52.00°, moved by 2°, and a saturation needs less than 0.5°" in lines[-2]
 
@@ -371,7 +371,7 @@ def test_bad_options_get_one_line_and_spare_an_earlier_picture(tmp_path, monkeyp
     train(tmp_path)
     (picture := tmp_path / "run.png").write_text("earlier")
     assert "must end in .png, .svg or .pdf" in failure("plot", tmp_path, "-o", tmp_path / "trainer_state.json")
-    assert "They have eval_loss." in failure("plot", tmp_path, "-o", picture, "--metric", "bleu")
+    assert "They have eval_loss, grad_norm." in failure("plot", tmp_path, "-o", picture, "--metric", "bleu")
     assert "1 runs and 2 labels" in failure("plot", tmp_path, "-o", picture, "--labels", "a", "b")
     assert "cannot write" in failure("plot", tmp_path, "-o", picture / "run.png")
     assert picture.read_text() == "earlier"

@@ -69,6 +69,11 @@ class Averages:
         self._last_update = step
         self.statistics.add(share)
 
+    def forget_running_since(self, step: int) -> None:
+        """If it has weights from that step or later."""
+        if self._last_update >= step:
+            self.forget_running()
+
     def forget_running(self) -> None:
         self.running.release()
 

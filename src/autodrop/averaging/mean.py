@@ -38,7 +38,7 @@ class Mean:
 
     def add_if_finite(self, share: float) -> None:
         """Pass over weights of which any is NaN or infinite, and replace a mean that is. Waits for no device."""
-        weights_are_finite = _all_finite(chunk for _, chunk in self.coordinates.chunks_in_place())
+        weights_are_finite = all_finite(chunk for _, chunk in self.coordinates.chunks_in_place())
         was_finite = self.is_finite().to(weights_are_finite.device)
         self._is_finite = was_finite | weights_are_finite
         if was_finite.is_cpu and was_finite and weights_are_finite:
@@ -50,7 +50,7 @@ class Mean:
 
     def is_finite(self) -> Tensor:
         if self._is_finite is None:
-            self._is_finite = _all_finite(self.vectors[0])
+            self._is_finite = all_finite(self.vectors[0])
         return self._is_finite
 
     def to_write(self) -> Iterator[tuple[Shard, Tensor]]:
@@ -87,7 +87,7 @@ class Mean:
         self.vectors = vectors
 
 
-def _all_finite(tensors: Iterable[Tensor]) -> Tensor:
+def all_finite(tensors: Iterable[Tensor]) -> Tensor:
     sums = [tensor.sum(dtype=torch.promote_types(tensor.dtype, torch.float32)).float() for tensor in tensors]
     sums = sums or [torch.zeros((), device="cpu")]
     return torch.stack([total.to(sums[0].device) for total in sums]).isfinite().all()

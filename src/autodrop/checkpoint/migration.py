@@ -28,7 +28,7 @@ def _from_format_5(state: dict[str, Any]) -> dict[str, Any]:
     return {
         **state,
         "format_version": 6,
-        "config": {**state["config"], "find_lr": False},
+        "config": {**state["config"], "find_lr": False, "recover": False},
         "search": {
             "is_on": False,
             "start": None,
@@ -41,7 +41,17 @@ def _from_format_5(state: dict[str, Any]) -> dict[str, Any]:
         },
         "rung_snapshots": 0,
         "has_best_statistics": False,
-        "vectors": {**state["vectors"], "rung": 0, "best": 0},
+        "guard": {
+            "watch": {"first_loss": None, "calm": [], "jump": None},
+            "looked_at": state["steps"],
+            "good_step": state["steps"],
+            "went_back_at": None,
+            "trial_limit": None,
+            "repeats": 0,
+            "level": 1.0,
+        },
+        "has_good_statistics": False,
+        "vectors": {**state["vectors"], "rung": 0, "best": 0, "good": 0},
     }
 
 

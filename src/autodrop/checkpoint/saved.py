@@ -16,9 +16,10 @@ from .resharding import SavedBlock
 from .schema import FORMAT_VERSION, RunState
 
 # For the kinds of vector that have BatchNorm statistics: the flag in the state, and the key among the tensors.
-STATISTICS: dict[str, tuple[Literal["has_batch_statistics", "has_best_statistics"], str]] = {
+STATISTICS: dict[str, tuple[Literal["has_batch_statistics", "has_best_statistics", "has_good_statistics"], str]] = {
     "running": ("has_batch_statistics", "batch_statistics"),
     "best": ("has_best_statistics", "best_statistics"),
+    "good": ("has_good_statistics", "good_statistics"),
 }
 
 

@@ -14,7 +14,7 @@ class Record(TypedDict):
     step: int
     angle: float | None  # in degrees
     lr: float  # of the group with the largest rate, for the next step
-    event: str | None  # "climb", "settled", "saturated", "deadline", "finish" or "drop"
+    event: str | None  # as docs/reference.md lists them
     reason: str | None
 
 
@@ -70,6 +70,30 @@ class SearchState(TypedDict):
 class SearcherState(TypedDict):
     rung_snapshots: int  # in the present rung's mean
     has_best_statistics: bool
+
+
+class JumpState(TypedDict):
+    step: int  # the first with a high loss
+    blocks: int  # of steps, for which it has stayed up
+    loss: float | None  # of the latest; `None` if it was not finite
+    is_healing: bool  # at the pace of the latest block, it would soon be back
+    is_reported: bool
+
+
+class WatchState(TypedDict):
+    first_loss: float | None
+    calm: list[list[float]]  # for each of the latest calm blocks, the mean loss and the variance of that mean
+    jump: JumpState | None
+
+
+class GuardState(TypedDict):
+    watch: WatchState
+    looked_at: int
+    good_step: int  # of the good weights
+    went_back_at: int | None
+    trial_limit: float | None  # of the first losses after that, above which the data was to blame
+    repeats: int  # of blow-ups that each came soon after the one before
+    level: float  # what those have multiplied the rate by
 
 
 class RuleState(TypedDict):
@@ -143,11 +167,13 @@ class RunState(HistoryState, CountState, ScheduleState, SearcherState, MeterStat
     config: dict[str, Any]  # the fields of `AutoDropConfig`, whose names are public
     cap: int | None  # the most steps that the run was to take, also if it was planned as open-ended
     rate: RateState
+    guard: GuardState
+    has_good_statistics: bool
     request: RequestState | None  # to end the run, which the ranks have yet to agree on
     parameters: dict[str, list[int]]  # the shape of each that is followed
     other_parameters: list[str]
     fingerprint: dict[str, list[float | None]]  # a few values of the weights that the state belongs to
-    vectors: dict[str, int]  # how many of each kind: "trajectory", "average", "running", "rung", "best"
+    vectors: dict[str, int]  # of each kind: "trajectory", "average", "running", "rung", "best", "good"
     trainer_step: int | None
 
 

@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("runs", nargs="+", metavar="RUN", help=RUN_HELP)
     add("-o", "--output", default="autodrop.png", help="a PNG, SVG or PDF file (default: %(default)s)")
-    add("--metric", help="the evaluation metric, such as eval_accuracy (default: one that the runs share)")
+    add("--metric", help="any logged value, such as eval_accuracy or reward (default: an evaluation that runs share)")
     add("--labels", nargs="+", metavar="NAME", help="a name for each run (default: its folder's)")
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..averaged_model import AveragedModel
+from ..guarding.guard import Oversight
 from ..measuring.probe import Probe
 from ..rate.scheduler import bare_scheduler
 from ..resuming import Resumer
@@ -43,6 +44,10 @@ class Host:
         """For a user who gave none. A text says why there can be none, and with `None` the angle judges the rate."""
         return None
 
+    def oversee(self, probe: Probe | None) -> Oversight:
+        """`probe` is the user's own."""
+        return Oversight(latest_batches=probe)
+
     def is_prepared(self, optimizer: Any) -> bool:
         return False
 
@@ -62,3 +67,7 @@ class Host:
 
     def publish(self, values: dict[str, float], step: int) -> None:
         """Send values to the host's trackers."""
+
+    def publish_once(self, values: dict[str, float], step: int) -> None:
+        """Those that describe the run as a whole."""
+        self.publish(values, step)

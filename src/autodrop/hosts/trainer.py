@@ -1,21 +1,25 @@
 """A Trainer, whose steps, logs and checkpoints the controller joins."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from torch import Tensor
 from transformers import Trainer
 
+from ..guarding.guard import Oversight
 from ..measuring.probe import CannotSearch, Probe
 from ..patches import StandIn
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
 from .loop import Connection
 from .trainer_average import TrainerAverage
+from .trainer_card import remove_verdict_from_cards
 from .trainer_log import TrainerLog
-from .trainer_probe import TrainerProbe
+from .trainer_probe import TrainerProbe, mean_loss
 
 
 class TrainerHost(AccelerateHost):
@@ -43,6 +47,9 @@ class TrainerHost(AccelerateHost):
         self._save = save
         self._catch_up = catch_up
         self._probe: TrainerProbe | None = None
+        self._is_on_policy = internals.is_on_policy(trainer)
+        self._batches: list[Any] = []  # of the step that is under way, which Trainer holds too
+        self._loss: Tensor | None = None
         self.was_over = False  # when it was resumed
         self._depth = 0  # of patched calls; an error that an outer one catches does not end the run
         self._event: str | None = None
@@ -64,10 +71,21 @@ class TrainerHost(AccelerateHost):
         return internals.chosen_schedule(self.trainer)
 
     def make_probe(self) -> Probe | str:
-        if internals.is_on_policy(self.trainer):
+        if self._is_on_policy:
             return f"{type(self.trainer).__name__} trains on the model's own samples, so its loss is no score"
         self._probe = TrainerProbe(self.trainer)
         return Probe(self._probe, self._probe.idle_steps)
+
+    def oversee(self, probe: Probe | None) -> Oversight:
+        return Oversight(is_strict=True, latest_batches=Probe(lambda: mean_loss(self.trainer, self._batches)))
+
+    @contextmanager
+    def ending_the_step(self) -> Iterator[Tensor | None]:
+        """Gives its loss, where that means something."""
+        try:
+            yield self._loss
+        finally:
+            self._batches, self._loss = [], None
 
     def is_training(self) -> bool:
         return any(frame is self._loop for frame in internals.frames())
@@ -92,6 +110,7 @@ class TrainerHost(AccelerateHost):
         self._log = TrainerLog(self.trainer, self.run.log)
         self._average = TrainerAverage(self.trainer, connection.average, connection.resumer, self._catch_up)
         super().connect(connection)
+        remove_verdict_from_cards(self.trainer)
         for owner, name, stand_in in self._stand_ins():
             self._patches.add(owner, name, stand_in)
 
@@ -104,16 +123,22 @@ class TrainerHost(AccelerateHost):
     def publish(self, values: dict[str, float], step: int) -> None:
         self._log.publish(values)
 
+    def publish_once(self, values: dict[str, float], step: int) -> None:
+        self._log.tell_trackers(values)
+
     def _stand_ins(self) -> Iterator[tuple[Any, str, StandIn]]:
         """All of Trainer that is patched for the length of a run."""
         trainer = self.trainer
         average = self._average
         yield trainer, "save_model", self._save_model
+        if not self._is_on_policy:
+            yield trainer, internals.TRAINING_STEP, self._training_step
         yield trainer, internals.BEST_MODEL_LOADER, average.load_best_model
         yield from ((trainer, name, self._log.while_saving) for name in internals.STATE_WRITERS)
         yield trainer.callback_handler, "call_event", self._call_event
         yield from ((trainer, name, self._releasing_on_error) for name in internals.loop_methods(trainer))
         if not self.run.config.observe:
+            yield trainer, internals.CHECKPOINT_SAVER, self._with_finite_weights
             yield trainer, internals.RATE_GETTER, self._used_rate
             yield trainer, internals.empty_epoch(trainer)[0], self._unless_over
         if self.run.config.keep_average:
@@ -130,6 +155,20 @@ class TrainerHost(AccelerateHost):
             return method(*args, **kwargs)
         return self._average.save_checkpoint_model(partial(self._save, folder), partial(method, *args, **kwargs))
 
+    def _training_step(self, method: Callable[..., Any], model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        loss = method(model, inputs, *args, **kwargs)
+        if isinstance(loss, Tensor) and loss.numel() == 1:
+            self._loss = loss.detach() if self._loss is None else self._loss + loss.detach()
+        if self.run.config.recover:
+            self._batches.append(inputs)
+        return loss
+
+    def _with_finite_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """A checkpoint that is not would take the place of a good one."""
+        if internals.is_called_by_the_loop():  # a callback may save on one rank alone
+            self.run.insist_on_finite_weights()
+        return method(*args, **kwargs)
+
     def _unless_over(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return internals.empty_epoch(self.trainer)[1] if self.was_over else method(*args, **kwargs)
 
@@ -143,12 +182,17 @@ class TrainerHost(AccelerateHost):
         call = partial(self._releasing_on_error, method, event, *args, **kwargs)
         try:
             if event == "on_train_end":  # ahead of all callbacks, as some save the model there
-                self._releasing_on_error(self._average.end)
+                self._releasing_on_error(self._end)
             return self._log.with_latest_values(call) if event == "on_log" else call()
         finally:
             self._event = outer
             if event == "on_train_end":
                 self._log.close()
+
+    def _end(self) -> None:
+        if not (self.run.config.observe or self.run.is_finished):  # a callback has stopped it
+            self.run.insist_on_finite_weights()
+        self._average.end()
 
     def _releasing_on_error(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Trainer tells its callbacks nothing of an error or of Ctrl-C."""

@@ -17,6 +17,7 @@ from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 
 _PLAIN_SCHEDULES = ("linear", "constant", "constant_with_warmup")
 RATE_GETTER = "_get_learning_rate"  # of the rate that Trainer logs
+TRAINING_STEP = "training_step"
 CHECKPOINT_SAVER = "_save_checkpoint"
 STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
 EVALUATORS = ("_evaluate", "evaluate", "predict")
@@ -130,6 +131,13 @@ def all_ranks_are_saving() -> bool:
     """Whether Trainer's own saving is under way, and not only that of a subclass."""
     own = (CHECKPOINT_SAVER, Trainer.__module__)
     return any((frame.f_code.co_name, frame.f_globals.get("__name__")) == own for frame in frames())
+
+
+def is_called_by_the_loop() -> bool:
+    """Whether a patched method's caller is the part of Trainer's loop that saves, which all ranks run."""
+    package = __name__.partition(".")[0] + "."
+    callers = (frame for frame in frames() if not frame.f_globals.get("__name__", "").startswith(package))
+    return next(callers).f_code.co_name == "_maybe_log_save_evaluate"
 
 
 def saves_only_shards(trainer: Trainer) -> bool:

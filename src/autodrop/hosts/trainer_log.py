@@ -35,11 +35,15 @@ class TrainerLog:
 
     def publish(self, values: dict[str, float]) -> None:
         """`trainer.log` would also print them, cancel this step's loss line, and flush the metrics of subclasses."""
-        trainer = self._trainer
         state = self._state
         logs = values if state.epoch is None else {**values, "epoch": state.epoch}
         self._entries.append({**logs, "step": state.global_step})
         self._latest = values
+        self.tell_trackers(logs)
+
+    def tell_trackers(self, logs: dict[str, float]) -> None:
+        trainer = self._trainer
+        state = self._state
         context = {name: getattr(trainer.callback_handler, name) for name in _CONTEXT}
         for callback in trainer.callback_handler.callbacks:
             if _author_of(callback).startswith("transformers.integrations"):

@@ -53,9 +53,7 @@ class TrainerProbe:
             raise CannotSearch(f"no probe can be made from the training data ({cause})")
 
     def __call__(self) -> float:
-        with _leaving_no_trace(self._trainer):
-            losses = [internals.training_loss(self._trainer, copy.deepcopy(batch)) for batch in self._batches]
-        return float(torch.stack([loss for loss in losses if loss is not None]).mean())
+        return mean_loss(self._trainer, self._batches)
 
     def _own_loader(self, searched_batches: int) -> "DataLoader[Any]":
         loader = self._loader
@@ -71,6 +69,12 @@ class TrainerProbe:
         # In a short epoch, the search trains on all batches. Spread out, they favour no single rung.
         stride = 1 if len(rows) == searched_batches + self._size else max(1, len(rows) // self._size)
         return DataLoader(loader.dataset, batch_sampler=rows[::stride][-self._size :], collate_fn=collate)
+
+
+def mean_loss(trainer: Trainer, batches: list[Any]) -> float:
+    with _leaving_no_trace(trainer):
+        losses = [internals.training_loss(trainer, copy.deepcopy(batch)) for batch in batches]
+    return float(torch.stack([loss for loss in losses if loss is not None]).mean())
 
 
 @contextmanager

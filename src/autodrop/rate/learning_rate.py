@@ -10,7 +10,7 @@ from torch import Tensor
 from ..checkpoint.schema import RateState
 from ..class_names import is_a
 from ..config import AutoDropConfig
-from ..schedule.values import ROUNDING
+from ..schedule.values import ROUNDING, UserRate
 from .optimizer import OptimizerInfo, read_rates, write_rates
 from .optimizer_view import OptimizerView
 from .scheduler import SchedulerInfo
@@ -296,6 +296,9 @@ class LearningRate:
         scheduler = self._scheduler
         is_foreseen = self._knows_the_curve or scheduler is None or scheduler.metric_follower is not None
         return is_foreseen and self.peak() > 0
+
+    def user_rate(self) -> UserRate:
+        return UserRate(self.peak(), self.warmup_steps, tuple(sorted(set(filter(None, self._user.peaks)))))
 
     def peak(self) -> float:
         """The user's rate after the warm-up, for the group with the largest."""

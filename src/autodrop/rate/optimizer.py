@@ -14,24 +14,38 @@ def bare_optimizer(optimizer: Any) -> Any:
     return optimizer
 
 
+class OptimizerList:
+    """Optimizers that each step a part of one model, such as Muon and AdamW, seen as one."""
+
+    def __init__(self, members: list[Any]) -> None:
+        self._members = members
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return [group for member in self._members for group in member.param_groups]
+
+
 class OptimizerInfo:
-    """What is learnt from unwrapping an optimizer once."""
+    """What is learnt from unwrapping an optimizer, or a list of them, once."""
 
     def __init__(self, given: Any) -> None:
-        if not hasattr(given, "param_groups"):
-            raise TypeError(
-                f"AutoDrop needs one optimizer, and was given a {type(given).__name__}. For several optimizers, make a "
-                "controller for each."
-            )
-        self.optimizer = bare_optimizer(given)
-        self.layers = [self.optimizer]  # it and what it wraps, from the outside in
-        while (inner := _wrapped(self.layers[-1])) is not None and inner not in self.layers:
-            self.layers.append(inner)
+        self.members = [bare_optimizer(one) for one in (given if isinstance(given, list | tuple) else [given])]
+        if not self.members or not all(hasattr(member, "param_groups") for member in self.members):
+            kinds = ", ".join(type(member).__name__ for member in self.members) or "none"
+            raise TypeError(f"AutoDrop needs an optimizer or a list of optimizers, and was given: {kinds}.")
+        self.stacks = [_layers_of(member) for member in self.members]
+        self.layers = [layer for stack in self.stacks for layer in stack]
+        self.optimizer = self.members[0]
+        if len(self.members) > 1:
+            self.optimizer = OptimizerList(self.members)
+            self.layers.insert(0, self.optimizer)
         # The groups' own momentum would differ on resume if a scheduler cycles it.
         defaults: Any = next(filter(None, (getattr(layer, "defaults", None) for layer in self.layers)), {})
         momentum = float(defaults.get("momentum") or defaults.get("beta1") or (defaults.get("betas") or [0.0])[0])
         self.momentum = momentum if 0 < momentum < 1 else 0.0
-        self.is_sgd = any(is_a(layer, name) for layer in self.layers for name in ("SGD", "FusedSGD"))
+        self.is_sgd = all(is_a(stack[-1], "SGD") or is_a(stack[-1], "FusedSGD") for stack in self.stacks)
+        has_muon_group = any(group.get("use_muon") or "ns_steps" in group for group in self.optimizer.param_groups)
+        self.has_muon = has_muon_group or any("muon" in type(layer).__name__.lower() for layer in self.layers)
 
     def state(self) -> Any:
         """What is kept for each parameter. A load replaces it."""
@@ -49,6 +63,14 @@ class OptimizerInfo:
                 )
         if any(group.get("lr") is None or group.get("relative_step") for group in self.optimizer.param_groups):
             raise rival(f"{type(self.optimizer).__name__}, which computes its own rate (lr=None),")
+
+
+def _layers_of(optimizer: Any) -> list[Any]:
+    """It and what it wraps, from the outside in."""
+    layers = [optimizer]
+    while (inner := _wrapped(layers[-1])) is not None and inner not in layers:
+        layers.append(inner)
+    return layers
 
 
 def _wrapped(optimizer: Any) -> Any:

@@ -22,7 +22,9 @@ class StepCounter:
         self._accelerator = accelerator
         self._engine = engine
         # ZeRO steps its inner optimizer several times a step, with only some of its groups in place.
-        self._hookable = [layer for layer in info.layers if engine is None and can_hook(layer)]
+        stacks = [[layer for layer in stack if engine is None and can_hook(layer)] for stack in info.stacks]
+        # Each with its depth. Those of a list stand side by side, and a step of all of them is one step.
+        self._hookable = list(enumerate(stacks[0])) if len(stacks) == 1 else [(0, s[0]) for s in stacks if s]
         if not self._hookable and engine is None and accelerator is None:
             raise ValueError(
                 f"AutoDrop cannot see the steps of {type(info.optimizer).__name__}, which takes no step hooks. "
@@ -53,7 +55,11 @@ class StepCounter:
         """Steps that hooks or the engine have reported since the last `take`."""
         if self._engine is not None:
             return self._count_engine_steps() - self._engine_steps
-        return next((hooks.steps for hooks in self._hooks if hooks.has_run), 0)
+        depth = self._depth_that_ran()
+        return max(
+            (hooks.steps for (own, _), hooks in zip(self._hookable, self._hooks, strict=False) if own == depth),
+            default=0,
+        )
 
     @property
     def skipped_in_a_row(self) -> int:
@@ -68,8 +74,8 @@ class StepCounter:
         return overdue if overdue >= _OVERDUE_STEPS and not further_calls else 0
 
     def attach(self, before_step: Callable[[], None], after_step: Callable[[], None]) -> None:
-        for depth, layer in enumerate(self._hookable):
-            before = partial(self._before_step, depth, before_step)
+        for index, (depth, layer) in enumerate(self._hookable):
+            before = partial(self._before_step, index, before_step)
             after = partial(self._after_step, depth, after_step)
             self._hooks.append(StepHooks(layer, before, after))
             self._load_hooks.append(layer.register_load_state_dict_post_hook(self._after_optimizer_load))
@@ -77,9 +83,8 @@ class StepCounter:
     def take(self) -> int:
         """The real steps since the last call."""
         taken = self.carried + self.waiting
-        has_run = [hooks.has_run for hooks in self._hooks]
-        if any(has_run):
-            self._outermost = has_run.index(True) if self._outermost is None else self._outermost
+        if (depth := self._depth_that_ran()) is not None:
+            self._outermost = depth if self._outermost is None else self._outermost
             self._missed_a_step = not self._has_noted_a_step  # a compiled step cannot note its state
         elif self._engine is None and not self.carried:
             taken = self._steps_without_hooks()
@@ -125,9 +130,16 @@ class StepCounter:
         for hooks in self._hooks:
             hooks.clear()
 
-    def _before_step(self, depth: int, call: Callable[[], None]) -> None:
+    def _depth_that_ran(self) -> int | None:
+        return next(
+            (depth for (depth, _), hooks in zip(self._hookable, self._hooks, strict=False) if hooks.has_run), None
+        )
+
+    def _before_step(self, index: int, call: Callable[[], None]) -> None:
+        depth, _ = self._hookable[index]
         self._outermost = depth if self._outermost is None else min(depth, self._outermost)
-        if depth == self._outermost:
+        is_first = len(self._info.members) == 1 or self._hooks[index].steps == self.waiting
+        if depth == self._outermost and is_first:
             call()
 
     def _after_step(self, depth: int, call: Callable[[], None]) -> None:

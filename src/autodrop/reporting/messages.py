@@ -9,6 +9,8 @@ from ..config import AutoDropConfig
 from ..measuring.jumps import OutsideChange
 from ..schedule import Decision, Schedule
 from ..schedule.climber import SHORTEST_RUN
+from ..schedule.ladder import KEPT_WITHIN
+from ..schedule.values import ROUNDING
 from ..weights import Weights
 from .log import Log
 
@@ -54,6 +56,11 @@ def warn_of_idle_settings(
     peak = schedule.user.rate
     if peak <= floor:
         log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
+    if config.max_lr is not None and peak * (1 - ROUNDING) <= config.max_lr < KEPT_WITHIN * peak:
+        log.warning(
+            f"max_lr={config.max_lr:g} leaves no room to rise: it caps the group with the largest rate, the others "
+            f"keep their ratio to that, and you gave {schedule.user.name()}. Raise it, or use find_lr=True."
+        )
     if config.policy == "smoothed" and config.delay is not None:
         log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
     if total_steps is None:
@@ -144,13 +151,14 @@ def explain(
         window = _count(schedule.settings.delay, "snapshot")
         log.info(f"step {step}: {decision.reason}. Averaging up to {window} before the rate comes down.")
         return
+    before, after = (schedule.user.name(rate / (schedule.user.rate or 1.0)) for rate in (rate_before, rate_after))
     if decision.starts_ramp:
         floor = schedule.floor(schedule.requested_end or step)
-        change = f"the rate drops from {rate_before:.3g} on a ramp to {floor:.3g} at the last step"
+        change = f"the rate drops from {before} on a ramp to {floor:.3g} at the last step"
     elif rate_after < rate_before:
-        change = f"the rate drops from {rate_before:.3g} to {rate_after:.3g}"
+        change = f"the rate drops from {before} to {after}"
     else:
-        change = f"the rate cannot drop below min_lr, and stays at {rate_after:.3g}"
+        change = f"the rate cannot drop below min_lr, and stays at {after}"
     if decision.weight:
         change = f"averaged {_count(decision.weight, 'snapshot')}, and {change}"
     log.info(f"step {step}: {change}, because {decision.reason}.")
@@ -160,8 +168,9 @@ def _tell_of_the_settled_rate(log: Log, decision: Decision, schedule: Schedule, 
     own = schedule.user.rate
     rate = max(schedule.held_rate, min(own, schedule.settings.min_lr))
     averaged = f"averaged {_count(decision.weight, 'snapshot')}, and " if decision.weight else ""
-    place = "your own" if rate == own else f"{'above' if rate > own else 'below'} your {own:.3g}"
-    line = f"step {step}: {averaged}the rate settles at {rate:.3g}, {place}, because {decision.reason}."
+    place = "your own" if rate == own else f"{'above' if rate > own else 'below'} your {schedule.user.name()}"
+    rates = schedule.user.name(rate / own)
+    line = f"step {step}: {averaged}the rate settles at {rates}, {place}, because {decision.reason}."
     if rate < own:
         log.warning(f"{line} To go straight to your rate, set early_drop=False.")
     else:

@@ -63,6 +63,7 @@ class RunFile:
         self._near_misses: list[dict[str, Any]] = []
         self._values: list[dict[str, Any]] = []
         self._last_event_step = 0
+        self._verdict: list[str] | None = None
 
     def note_next_rate(self, rate: float) -> None:
         self._next_rate = rate
@@ -106,6 +107,11 @@ class RunFile:
             # A run that only evaluates must not replace the record of the one that trained.
             if self._rates:
                 self.refresh()
+
+    def note_verdict(self, lines: list[str]) -> None:
+        self._verdict = lines
+        self._written = None
+        self.flush()
 
     def refresh(self) -> None:
         """Bring the file up to date if there is news and time for it, and at the last step in any case."""
@@ -173,11 +179,11 @@ class RunFile:
         end = self._schedule.requested_end
         return self._total_steps if end is None else end
 
-    def _logged(self) -> list[dict[str, Any]]:
+    def logged(self) -> list[dict[str, Any]]:
         return self._values if self._trainer_log is None else self._trainer_log
 
     def _entries(self) -> int:
-        return len(self._history) + len(self._logged())
+        return len(self._history) + len(self.logged())
 
     def _write(self, path: Path) -> None:
         gap = self._schedule.gap()
@@ -196,7 +202,8 @@ class RunFile:
             "near_misses": self._near_misses,
             "gap": None if gap is None else asdict(gap),
             "advice": None if advice is None else asdict(advice),
-            "log_history": [entry for entry in self._logged() if "autodrop/lr" not in entry],
+            "verdict": self._verdict,
+            "log_history": [entry for entry in self.logged() if "autodrop/lr" not in entry],
         }
         try:
             path.parent.mkdir(parents=True, exist_ok=True)

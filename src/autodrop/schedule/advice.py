@@ -3,7 +3,7 @@
 from ..checkpoint.schema import AdviceState
 from .climber import SHORTEST_RUN
 from .noise import factor_to_the_best_rate
-from .values import Advice
+from .values import Advice, UserRate
 
 PLAINLY_WRONG = 4
 # Of the user's rate. A task noisy enough to stop the climb down there has a high share at its best rate too.
@@ -32,10 +32,11 @@ class Adviser:
     def note_interruption(self) -> None:
         self._is_late |= self._share is None
 
-    def advice(self, rate: float, level: float, *, has_searched: bool) -> Advice | None:
-        """The user gave `rate`, and the run held `level` times that."""
+    def advice(self, user: UserRate, level: float, *, has_searched: bool, is_calibrated: bool) -> Advice | None:
+        """The run held `level` times the user's rate. `is_calibrated` says that a share tells of the best rate."""
+        rate = user.rate
         # A search knows better than the angle, unless it stopped at the user's rate.
-        share = self._share if self._trusts_the_share and not (has_searched and level != 1) else None
+        share = self._share if self._trusts_the_share and is_calibrated and not (has_searched and level != 1) else None
         factor = 1.0 if share is None else factor_to_the_best_rate(share)
         may_bounce_at_any_rate = has_searched or self._is_late or self._span_steps > LONGEST_SPAN_FOR_BOUNCING
         best_level = level * (max(1.0, factor) if may_bounce_at_any_rate else factor)
@@ -50,8 +51,8 @@ class Adviser:
         )
         return Advice(
             suggested,
-            f"the learning rate of {rate:.3g} looks too {'low' if best_level > 1 else 'high'}: "
-            f"{evidence} at {rate * level:.3g}. Try {suggested:g}",
+            f"the learning rate of {user.name()} looks too {'low' if best_level > 1 else 'high'}: "
+            f"{evidence} at {user.name(level)}. Try {user.name(suggested / rate)}",
         )
 
     def state(self) -> AdviceState:

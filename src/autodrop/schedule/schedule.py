@@ -72,6 +72,12 @@ class Schedule:
         """Of the largest group, outside any warm-up, glide or ramp."""
         return self.user.rate * self.level * self._climber.level(self.user)
 
+    @property
+    def settled_level(self) -> float:
+        """The rate that the search or the climb has come to, over the user's."""
+        level = self._climber.level(self.user)
+        return 1.0 if math.isclose(level, 1) else level
+
     def scale(self, step: int) -> float:
         """What multiplies the user's rate once `step` steps are done, before the floor."""
         if self._ending is None:
@@ -111,8 +117,13 @@ class Schedule:
         if self._config.policy != "auto" or self._climber.is_approaching or self.search.is_on:
             return None
         drops = 1 if self._planned_end is None else self.level
+        # Muon's steps have one size in all directions, and the fastest group's moves drown those of the others.
+        is_calibrated = not self._shape.uses_muon and len(self.user.groups) <= 1
         return self._adviser.advice(
-            self.user.rate, self._climber.level(self.user) * drops, has_searched=self._has_searched
+            self.user,
+            self._climber.level(self.user) * drops,
+            has_searched=self._has_searched,
+            is_calibrated=is_calibrated,
         )
 
     def plan(self) -> dict[str, float | None]:

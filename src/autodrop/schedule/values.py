@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 ROUNDING = 1e-6  # of a rate that has been through fp32
+_MOST_NAMED_RATES = 4  # a decay by layer has dozens
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,7 @@ class RunShape:
     steps_per_epoch: int | None = None
     momentum: float = 0.0  # the optimizer's, in [0, 1)
     uses_sgd: bool = False
+    uses_muon: bool = False
     cap: int | None = None  # the most steps that the run will take, also where it is planned as open-ended
 
 
@@ -22,6 +24,14 @@ class UserRate:
 
     rate: float = 1.0  # of the group with the largest, after the warm-up
     warmup_steps: int = 0
+    groups: tuple[float, ...] = ()  # the distinct rates of all groups, from the lowest
+
+    def name(self, level: float = 1.0) -> str:
+        """Each group's rate times `level`, in words."""
+        *lower, highest = (f"{rate * level:.3g}" for rate in self.groups or (self.rate,))
+        if len(lower) >= _MOST_NAMED_RATES:
+            return f"{lower[0]} to {highest}"
+        return f"{', '.join(lower)} and {highest}" if lower else highest
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ FORMATS = ("png", "svg", "pdf")
 USUAL_METRICS = ("eval_accuracy", "eval_f1", "eval_error")
 # What Trainer and TRL log beside each evaluation, and that says nothing of the model.
 BOOKKEEPING = ("_runtime", "_per_second", "_time", "_num_tokens", "_entropy")
+ELSEWHERE = ("loss", "learning_rate", "epoch", "total_flos", "train_loss")  # in other panels, or no curve
 
 Location = str | os.PathLike[str]
 
@@ -32,7 +33,7 @@ def plot(
     Args:
         runs: output folders, checkpoints or `trainer_state.json` files, with or without AutoDrop.
         output: a PNG, SVG or PDF file to write.
-        metric: the evaluation metric, such as "eval_accuracy" or "accuracy". By default, one that the runs share.
+        metric: any logged value, such as "eval_accuracy" or "reward". By default, an evaluation that the runs share.
         labels: a name for each run. By default, its folder's.
     """
     return draw_and_save(read_runs(runs), output, metric, labels, warn=True)
@@ -77,15 +78,19 @@ def draw_and_save(
 
 
 def _choose_metric(runs: list[RecordedRun], wanted: str | None) -> str | None:
-    keys = [key for run in runs for key in run.curves if key.startswith("eval")]
+    logged = [key for run in runs for key in run.curves if key != "known_rate"]
+    keys = [key for key in logged if key.startswith("eval")]
     found = list(dict.fromkeys(key for key in keys if not key.endswith(BOOKKEEPING)))
     if wanted is None:
         order = [*USUAL_METRICS, *sorted(found, key=lambda key: key.endswith("loss"))]
         return min(found, key=lambda key: (-keys.count(key), order.index(key)), default=None)
-    for key in (wanted, f"eval_{wanted}"):
-        if key in keys:
+    # "loss" has a panel of its own, and "accuracy" is short for an evaluation's.
+    for key in (f"eval_{wanted}", wanted):
+        if key in logged:
             return key
-    raise RunError(f"no run has the metric {wanted!r}. They have {', '.join(found) or 'none'}.")
+    others = [key for key in dict.fromkeys(logged) if key not in keys and not key.endswith(BOOKKEEPING)]
+    others = [key for key in others if key not in ELSEWHERE]
+    raise RunError(f"no run has the metric {wanted!r}. They have {', '.join([*found, *others]) or 'none'}.")
 
 
 def _names(runs: list[RecordedRun]) -> list[str]:

@@ -3,6 +3,7 @@
 import json
 import math
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -69,6 +70,8 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> RecordedRun:
         None if content["gap"] is None else _gap(content["gap"]),
         content["ramp_start"],
         _advice(content.get("advice")),
+        None if content.get("verdict") is None else [str(line) for line in content["verdict"]],
+        *_search(content),
     )
 
 
@@ -94,7 +97,9 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> RecordedRun:
     if ending:
         total_steps = int(ending["end"])
         ramp_start = ending["dropped_at"]
-    return RecordedRun(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
+    ladder, settled_rate = _search(content)
+    run = RecordedRun(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
+    return replace(run, ladder=ladder, settled_rate=settled_rate)
 
 
 def _from_log(path: Path, content: dict[str, Any]) -> RecordedRun:
@@ -113,7 +118,7 @@ def _curves(log: list[dict[str, Any]]) -> dict[str, Curve]:
     curves: dict[str, Curve] = defaultdict(Curve)
     for entry in log:
         for key, value in entry.items():
-            if (key in ("loss", "learning_rate") or key.startswith("eval")) and type(value) in (float, int):
+            if key != "step" and not key.startswith("autodrop/") and type(value) in (float, int):
                 curve = curves[key]
                 curve.steps.append(int(entry["step"]))
                 curve.values.append(float(value))
@@ -153,6 +158,14 @@ def _settings(content: dict[str, Any]) -> dict[str, Any]:
 
 def _gap(saved: dict[str, Any]) -> dict[str, Any]:
     return {"degrees": _finite(saved["degrees"]), "text": str(saved["text"])}
+
+
+def _search(content: dict[str, Any]) -> tuple[list[tuple[float, float | None]], float | None]:
+    search = content.get("search") or {}
+    if search.get("start") is None:
+        return [], None
+    rungs = [(float(rung["rate"]), _finite(rung["score"])) for rung in search["rungs"]]
+    return [(0.0, float(search["start"])), *rungs], _finite(search["settled_rate"])
 
 
 def _advice(saved: dict[str, Any] | None) -> dict[str, Any] | None:

@@ -30,6 +30,9 @@ class RecordedRun:
     gap: dict[str, Any] | None = None
     ramp_start: int | None = None
     advice: dict[str, Any] | None = None
+    verdict: list[str] | None = None
+    ladder: list[tuple[float, float | None]] = field(default_factory=list)  # rates and scores; the first rate is zero
+    settled_rate: float | None = None
     is_from_trainer: bool = False  # whose log has an entry for each measurement
     notes: list[str] = field(default_factory=list)
 

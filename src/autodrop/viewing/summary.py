@@ -36,6 +36,7 @@ def describe(run: RecordedRun, *, with_rates: bool) -> dict[str, Any]:
         "near_misses": run.near_misses,
         "gap": _latest_gap(run),
         "advice": run.advice,
+        "verdict": run.verdict,
         "rates_recorded_from": first_recorded_step(run),
         **({"rates": rate_at_each_step(run)} if with_rates else {}),
     }
@@ -76,6 +77,8 @@ def as_text(summary: dict[str, Any]) -> str:
         lines += ["", *_timeline(summary)]
         if summary["advice"]:
             lines += ["", f"Advice: {summary['advice']['text']}."]
+        if summary["verdict"]:
+            lines += ["", "Verdict:", *(f"  {line}" for line in summary["verdict"])]
     return "\n".join(map(printable, lines))
 
 

@@ -64,6 +64,11 @@ class Coordinates:
             block.sizes.append(size)
             block.size += size
 
+    @property
+    def bytes(self) -> int:
+        """Of one vector."""
+        return sum(block.size * block.dtype.itemsize for block in self.blocks)
+
     def grow(self, vectors: list[Vector], count: int = 1) -> Vector:
         """Add empty vectors, and return the last. Where the device has no room, all of them move to host memory."""
         specs = self._specs() * count

@@ -1,0 +1,128 @@
+"""What happens at a blow-up without `recover`."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from accidents import Accident, GuardedLoop, damaged_moments, findings, held_out_loss, nan_gradient
+from helpers import Regressor, events, flat, make_trainer, rows
+from safetensors.torch import load_file
+from transformers import TrainerCallback
+
+from autodrop import AutoDrop
+
+ROTATING = {"save_strategy": "steps", "save_steps": 7, "save_total_limit": 1, "max_steps": 60}
+
+
+def finite_checkpoints(folder):
+    files = {path.parent.name: load_file(path) for path in folder.glob("checkpoint-*/model.safetensors")}
+    return {name: all(tensor.isfinite().all() for tensor in file.values()) for name, file in files.items()}
+
+
+@pytest.mark.parametrize("options", [{}, {"keep_average": True}, {"policy": "paper", "interval": 1000}])
+@pytest.mark.parametrize("step", [15, 21])
+def test_trainer_stops_before_a_good_checkpoint_is_rotated_away(tmp_path, step, options):
+    trainer = make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop(**options)], **ROTATING)
+    with pytest.raises(RuntimeError, match=rf"NaN or infinite by step {step}.*checkpoint-14\. With recover=True"):
+        trainer.train()
+    assert finite_checkpoints(tmp_path) == {"checkpoint-14": True}
+    assert trainer.state.global_step <= 21
+
+
+def test_the_error_names_the_checkpoint_that_was_resumed(tmp_path):
+    make_trainer(tmp_path, [AutoDrop], **{**ROTATING, "max_steps": 14}).train()
+    with pytest.raises(RuntimeError, match=r"last good checkpoint is .*checkpoint-14"):
+        make_trainer(tmp_path, [Accident(nan_gradient, 16), AutoDrop], **ROTATING).train(resume_from_checkpoint=True)
+
+
+@pytest.mark.parametrize(("step", "warmup_steps", "latest"), [(90, 0, 90), (5, 80, 51)])
+def test_also_at_the_last_step_and_in_a_warm_up(tmp_path, step, warmup_steps, latest):
+    trainer = make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop], max_steps=90, warmup_steps=warmup_steps)
+    with pytest.raises(RuntimeError, match=f"by step {step}, and stayed so. No checkpoint was saved"):
+        trainer.train()
+    assert trainer.state.global_step == latest
+
+
+def test_and_where_another_callback_stops_the_run(tmp_path):
+    class Stops(TrainerCallback):
+        def on_step_end(self, args, state, control, **_):
+            control.should_training_stop = state.global_step == 3
+
+    with pytest.raises(RuntimeError, match="NaN or infinite"):
+        make_trainer(tmp_path, [Accident(nan_gradient, 3), AutoDrop(keep_average=True), Stops], warmup_steps=9).train()
+
+
+def test_a_callback_that_undoes_the_step_and_an_observer_get_only_a_warning(tmp_path, warned):
+    class Undoes(TrainerCallback):
+        def on_step_end(self, args, state, control, model, optimizer, **_):
+            if not np.isfinite(flat(model)).all():
+                model.load_state_dict(Regressor().state_dict())
+                optimizer.state.clear()
+
+    for step in (10, 11):
+        make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop, Undoes]).train()
+    make_trainer(tmp_path, [Accident(nan_gradient, 10), AutoDrop(observe=True)]).train()
+    assert warned().count("weights are NaN or infinite") == 3
+
+
+def test_a_save_in_the_search_first_undoes_a_rung_that_diverged(tmp_path):
+    arguments = {**ROTATING, "max_steps": 100, "save_steps": 6, "save_total_limit": None}
+    make_trainer(tmp_path, [Accident(nan_gradient, 5), AutoDrop], **arguments).train()
+    assert all(finite_checkpoints(tmp_path).values())
+
+
+def test_an_own_loop_is_warned_with_the_step(warned):
+    loop = GuardedLoop({33: nan_gradient}, total_steps=4000).run(100)
+    assert loop.findings == [(40, "blow-up")]
+    assert warned().count("NaN") == 1 and "since step 33" in warned()
+
+
+def test_a_loss_that_jumps_and_stays_up_is_named_once(warned):
+    loop = GuardedLoop({100: damaged_moments}).run(400)
+    assert [event for _, event in loop.findings] == ["blow-up"]
+    assert "at step 101, and stayed up" in warned()
+    assert loop.controller.get_last_lr() == [0]
+
+
+def spike(step):
+    """It heals by itself within a hundred steps."""
+
+    def shift(model, _, by):
+        model.second.bias.data += by
+
+    return {step: lambda *run: shift(*run, 30), step + 6: lambda *run: shift(*run, -30)}
+
+
+def test_a_spike_enters_neither_average():
+    calm = GuardedLoop(total_steps=1000, keep_average=True).run(1000)
+    (drop,) = events(calm.controller.history)
+    loop = GuardedLoop(spike(drop - 23), total_steps=1000, keep_average=True).run(drop + 60)
+    with loop.controller.averaged():
+        assert held_out_loss(loop.model) < 1.3
+    loop.run(940 - drop)
+    (later,) = events(loop.controller.history)
+    assert later > drop and np.abs(loop.after[later][-3:]).max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("loss", "words"), [(torch.ones(2), r"shape \[2\]"), ("1.0", "a str"), ({"loss": 1}, "a dict")]
+)
+def test_the_loss_must_be_one_number(loss, words):
+    with pytest.raises(TypeError, match=words):
+        GuardedLoop().controller.step(loss)
+
+
+def test_losses_that_a_scaler_skips_are_no_blow_up(warned):
+    loop = GuardedLoop(recover=True).run(50)
+    for _ in range(3):
+        for _ in range(4):
+            loop.controller.step(math.inf)
+        loop.run(10)
+    assert loop.findings == [] and warned() == ""
+
+
+def test_epochs_of_a_calm_trainer_run_raise_no_alarm(tmp_path):
+    callback = AutoDrop()
+    make_trainer(tmp_path, [callback], data=rows(200), max_steps=400, learning_rate=0.01).train()
+    assert findings(callback.history) == []

@@ -1,0 +1,120 @@
+"""The lines that end a run, wherever they appear."""
+
+import json
+
+import pytest
+import torch
+from helpers import Loop, Regressor, batch, make_trainer, rows
+from transformers import PretrainedConfig, TrainerCallback
+
+from autodrop import AutoDrop, plot, summarize
+from autodrop.cli import main
+
+
+def verdict_of(folder, lr, probe=True, groups=(1,), steps=300, **options):
+    model = Regressor(hidden=40)
+    parts = [model] if len(groups) == 1 else [model.first, model.second]
+    optimizer = torch.optim.AdamW(
+        [{"params": p.parameters(), "lr": lr * g} for p, g in zip(parts, groups, strict=True)]
+    )
+    probe = (lambda: model(**batch(-1, 64))["loss"]) if probe is True else probe
+    Loop(model, optimizer, total_steps=steps, probe=probe, output_dir=folder, **options).run(steps)
+    return summarize(folder)["verdict"]
+
+
+def test_it_is_the_same_in_the_log_in_show_and_in_the_card(tmp_path, said, capsys):
+    trainer = make_trainer(tmp_path, [AutoDrop], data=rows(400), max_steps=100, learning_rate=3.0)
+    trainer.train()
+    trainer.model.config = PretrainedConfig()
+    for _ in range(2):
+        trainer.create_model_card()
+    capsys.readouterr()
+    main(["show", str(tmp_path)])
+    summary = summarize(tmp_path)
+    rate = json.loads((tmp_path / "autodrop_run.json").read_text())["search"]["settled_rate"]
+    assert summary["verdict"][0] == f"You gave the rate 3, and the run used {rate:g}."
+    assert summary["verdict"][2:] == ["No blow-up was seen.", f"Next time, pass the rate {rate:g}."]
+    for text in ("\n".join(said()), capsys.readouterr().out, (tmp_path / "README.md").read_text()):
+        assert [text.count(line) for line in summary["verdict"]] == [1] * 4
+
+
+def test_a_card_has_only_the_latest_runs_verdict(tmp_path):
+    trainer = make_trainer(tmp_path, [AutoDrop])
+    for trainer.args.learning_rate in (0.05, 0.02):
+        trainer.optimizer = trainer.lr_scheduler = None
+        trainer.train()
+    trainer.model.config = PretrainedConfig()
+    trainer.create_model_card()
+    card = (tmp_path / "README.md").read_text()
+    assert "You gave the rate 0.02" in card and "You gave the rate 0.05" not in card
+
+
+@pytest.mark.parametrize(
+    ("options", "evidence", "next_time"),
+    [
+        ({"lr": 0.01}, "did no harm in the search", "find_lr=True"),
+        ({"lr": 0.01, "find_lr": True}, "of the right size", "keep your settings"),
+        ({"lr": 1e-5, "find_lr": True}, "was lowest at", "pass the rate 0.00"),
+        ({"lr": 0.03, "probe": lambda: 1.0}, "could not tell", "keep your rate"),
+        ({"lr": 0.003, "probe": None, "steps": 50}, "could not tell", "keep your rate"),
+        ({"lr": 1e-5, "probe": None}, "the angle alone puts the best rate near 0.0001", "try the rate 0.0001"),
+        ({"lr": 0.01, "max_lr": 0.01}, "could not tell", "raise max_lr"),
+    ],
+)
+def test_it_says_what_the_evidence_allows(tmp_path, options, evidence, next_time):
+    verdict = verdict_of(tmp_path, **options)
+    assert evidence in verdict[1] and next_time in verdict[3]
+
+
+@pytest.mark.parametrize(("last", "is_told"), [(1.5, True), (1.01, False)])
+def test_it_tells_of_an_evaluation_loss_that_rose(tmp_path, last, is_told):
+    loop = Loop(total_steps=40, output_dir=tmp_path)
+    for loss, evaluation in ((3.0, 2.0), (2.0, 1.0), (1.0, last)):
+        loop.run(10).controller.log({"loss": loss, "eval_loss": evaluation})
+    loop.controller.close()
+    verdict = summarize(tmp_path)["verdict"]
+    assert ("rose from 1 at step 20 to 1.5 while the training loss fell" in verdict[2]) == is_told
+    assert ("fewer epochs" in verdict[3]) == is_told
+
+
+def test_groups_with_unlike_rates_are_each_named(tmp_path, warned):
+    verdict = verdict_of(tmp_path, 3.0, groups=(0.01, 1))
+    rate = json.loads((tmp_path / "autodrop_run.json").read_text())["search"]["settled_rate"]
+    assert verdict[0] == f"You gave the rates 0.03 and 3, and the run used {rate / 100:.3g} and {rate:g}."
+    assert f"settles at {rate / 100:.3g} and {rate:g}, below your 0.03 and 3" in warned()
+
+
+def test_the_angle_gives_no_advice_for_such_groups(tmp_path):
+    assert "could not tell" in verdict_of(tmp_path, 1e-5, probe=None, groups=(0.01, 1))[1]
+
+
+def test_a_max_lr_that_leaves_no_room_is_warned_of(tmp_path, warned):
+    verdict_of(tmp_path, 1e-3, groups=(0.01, 1), max_lr=1e-3, steps=100)
+    assert "max_lr=0.001 leaves no room" in warned() and "you gave 1e-05 and 0.001" in warned()
+
+
+def test_trackers_get_the_options_and_the_rate(tmp_path):
+    class Tracker(TrainerCallback):
+        def __init__(self):
+            self.values = {}
+
+        def on_log(self, *_, logs, **__):
+            self.values.update(logs)
+
+        on_log.__module__ = "transformers.integrations"
+
+    tracker = Tracker()
+    make_trainer(tmp_path, [tracker, AutoDrop(recover=True)], max_steps=100, learning_rate=3.0).train()
+    assert (tracker.values["autodrop/options/recover"], tracker.values["autodrop/options/find_lr"]) == (1, 0)
+    assert tracker.values["autodrop/found_lr"] < tracker.values["autodrop/given_lr"] == 3
+
+
+def test_the_plot_has_the_searchs_curve_and_any_logged_value(tmp_path):
+    pytest.importorskip("matplotlib")
+    trainer = make_trainer(tmp_path, [AutoDrop], data=rows(400), max_steps=100, learning_rate=0.01)
+    trainer.train()
+    *_, metric, search = plot(tmp_path, metric="grad_norm").axes
+    logged = [entry["grad_norm"] for entry in trainer.state.log_history if "grad_norm" in entry]
+    assert list(metric.lines[0].get_ydata()) == logged
+    rungs = json.loads((tmp_path / "autodrop_run.json").read_text())["search"]["rungs"]
+    assert search.lines[0].get_xydata().tolist() == [[rung["rate"], rung["score"]] for rung in rungs]
