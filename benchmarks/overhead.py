@@ -1,7 +1,8 @@
 """What AutoDrop adds to a whole Trainer run, or whether its cost grows over a million steps. Needs Linux or macOS.
 
 A machine's speed drifts by far more than AutoDrop costs, so whole runs cannot be timed one after another. Here three
-Trainers take turns at each step: one with AutoDrop, and two without, whose difference shows what can be resolved.
+Trainers take turns at each step: one with AutoDrop, and two without, whose difference shows what can be resolved. To
+time one part, such as the search, all three have AutoDrop and only one has that part.
 
 Trainers in one process share its allocator and its mode for denormals, so harm done to those would slow all three
 alike. A second race therefore gives each a process, and compares the forward and backward passes, in which none of
@@ -127,14 +128,15 @@ def enter(callback: AutoDrop | None, steps: int, referee: Connection) -> None:
         referee.send(Run(*times, turns.page_faults, count_denormals(trainer.optimizer), flushes_denormals()))
 
 
-def race(steps: int, *, in_one_process: bool, times_the_average: bool) -> Race:
+def race(steps: int, *, in_one_process: bool, option: str | None) -> Race:
     context = multiprocessing.get_context("fork")
     pipes, workers = {}, {}
     for name in ENTRANTS:
         pipes[name], theirs = context.Pipe()
         kind = threading.Thread if in_one_process else context.Process
         is_ours = name == WITH_AUTODROP
-        callback = AutoDrop(keep_average=is_ours) if times_the_average else AutoDrop() if is_ours else None
+        options = {"early_drop": False, **({option: is_ours} if option else {})}
+        callback = AutoDrop(**options) if is_ours or option else None
         workers[name] = kind(target=enter, args=(callback, steps, theirs), daemon=True)
         workers[name].start()
         if not in_one_process:
@@ -173,10 +175,10 @@ def compare(runs: Race, part: str) -> tuple[float, float, float]:
     return added / total, max(STUDENT_T * math.sqrt(variance), abs(chance)) / total, chance / total
 
 
-def whole_run(steps: int, check_steps: int, *, times_the_average: bool = False) -> None:
+def whole_run(steps: int, check_steps: int, *, option: str | None = None) -> None:
     warm_up()
-    apart = race(check_steps, in_one_process=False, times_the_average=times_the_average)
-    together = race(steps, in_one_process=True, times_the_average=times_the_average)
+    apart = race(check_steps, in_one_process=False, option=option)
+    together = race(steps, in_one_process=True, option=option)
 
     print("| CPU time added, as a share of a plain run | by AutoDrop | by the control |\n| --- | --- | --- |")
     for title, runs, part in [
@@ -197,7 +199,7 @@ def whole_run(steps: int, check_steps: int, *, times_the_average: bool = False) 
 
     added, margin, _ = compare(together, "whole")
     print(f"\n{steps} Trainer steps of a 1.4M-parameter GPT-2 take {together[PLAIN].whole.sum():.1f} s of CPU time.")
-    print(f"{'keep_average' if times_the_average else 'AutoDrop'} adds {added:.1%} ± {margin:.1%}.")
+    print(f"{option or 'AutoDrop'} adds {added:.1%} ± {margin:.1%}.")
 
 
 def long_run(steps: int) -> None:
@@ -231,14 +233,15 @@ def main() -> None:
     parser.add_argument(
         "--long-run", type=int, nargs="?", const=10**6, metavar="STEPS", help="time a tiny model's many steps instead"
     )
-    parser.add_argument("--keep-average", action="store_true", help="give all three AutoDrop, and time this option")
+    for flag, option in {"--keep-average": "keep_average", "--recover": "recover", "--search": "early_drop"}.items():
+        parser.add_argument(flag, dest="option", action="store_const", const=option, help="time this part alone")
     args = parser.parse_args()
     torch.set_num_threads(1)  # idle threads spin, which would count as CPU time
     logging.getLogger("autodrop").setLevel(logging.ERROR)
     if args.long_run:
         long_run(args.long_run)
     else:
-        whole_run(args.steps, args.check_steps, times_the_average=args.keep_average)
+        whole_run(args.steps, args.check_steps, option=args.option)
 
 
 if __name__ == "__main__":

@@ -71,10 +71,11 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
     plans = {(task, name): make_plan(results, task, name, seeds) for task in tasks for name in {BASELINE, *methods}}
     regrets = Regrets(results, plans, split)
     ours = [name for name in methods if METHODS[name].uses_autodrop]
+    peers = [name for name in methods if name not in ours and any(regrets.of(task, name, "tuned") for task in tasks)]
     groups = {
         "All tasks": tasks,
-        "Tasks that every peer has run on": [
-            task for task in tasks if all(regrets.of(task, name, "tuned") for name in set(methods) - set(ours))
+        "Tasks that the peers have run on": [
+            task for task in tasks if all(regrets.of(task, name, "tuned") for name in peers)
         ],
         "Fine-tunes": [task for task in tasks if TASKS[task].is_fine_tune],
         "Tasks that shaped the rule": [task for task in tasks if not TASKS[task].is_held_out],

@@ -184,6 +184,8 @@ class Run:
 
     def _apply_in_search(self, move: Move, decision: Decision) -> None:
         rate_before = self.rate.largest()
+        if move.keeps:  # the search now has weights to go back to
+            self.guard.forget()
         self.searcher.apply(move)
         self.writes.overlook()
         self.writes.clear()
@@ -351,8 +353,7 @@ class Run:
         self._drop_unjudged_writes()
         if weights_are_final and not self.steps:
             self._begin()
-            if not self.schedule.search.is_on:
-                self.guard.begin(0)
+            self.guard.begin(0)
         self.set_rate()
         self.schedule.plan_first_snapshot(self.steps, earliest=self.steps + (not weights_are_final))
         if self.schedule.due == self.steps and not self.schedule.search.is_on:

@@ -37,10 +37,10 @@ def test_the_margin_is_never_below_what_the_control_shows():
 
 
 @pytest.mark.skipif(torch.accelerator.is_available(), reason="autograd cannot run in a fork once it has met a GPU")
-@pytest.mark.parametrize("subject", ["AutoDrop", "keep_average"])
+@pytest.mark.parametrize("subject", ["AutoDrop", "recover"])
 def test_the_races_end_in_one_figure(subject, capsys, monkeypatch):
     monkeypatch.setattr("gc.freeze", lambda: None)
-    overhead.whole_run(steps=2, check_steps=1, times_the_average=subject == "keep_average")
+    overhead.whole_run(steps=2, check_steps=1, option=None if subject == "AutoDrop" else subject)
     assert re.fullmatch(rf"{subject} adds -?[\d.]+% ± [\d.]+%\.", capsys.readouterr().out.splitlines()[-1])
 
 

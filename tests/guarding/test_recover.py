@@ -49,6 +49,12 @@ def test_a_first_accident_is_undone_at_the_same_rate(accident, step, passes_loss
     assert held_out_loss(loop.model) < 1.03 * undisturbed()
 
 
+def test_also_ahead_of_the_searchs_first_score():
+    model = Regressor(hidden=20)
+    options = {"model": model, "early_drop": True, "probe": lambda: model(**batch(-2, 64))["loss"]}
+    assert held_out_loss(GuardedLoop({1: nan_gradient}, recover=True, **options).run(400).model) < 1.03 * undisturbed()
+
+
 def test_the_rate_warms_up_afterwards_and_batch_norm_is_mended():
     loop = GuardedLoop({30: nan_gradient}, model=Normalised(), recover=True, total_steps=1000).run(70)
     assert loop.findings == [(30, "recovery")]

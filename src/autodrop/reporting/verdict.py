@@ -56,7 +56,7 @@ def _evidence(config: AutoDropConfig, schedule: Schedule) -> str:
     if _may_rise(config) and not ladder.has_new_best:
         return f"Your rate is of the right size, as far as short trials show: the probe's loss {scores}."
     if ladder.best.rate >= CLEARLY_ABOVE * user.rate:
-        return f"Your rate did no harm in the search, which tried none far above it: the probe's loss {scores}."
+        return f"Your rate did no harm in the search, which went up to {highest:.2g}: the probe's loss {scores}."
     return f"AutoDrop could not tell whether that is right: the probe's loss {scores}, of rates up to {highest:.2g}."
 
 

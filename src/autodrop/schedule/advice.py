@@ -43,7 +43,7 @@ class Adviser:
         best_level = max(best_level, min(level, LOWEST_ESTIMATE))
         if 1 / PLAINLY_WRONG < best_level < PLAINLY_WRONG:
             return None
-        suggested = float(f"{rate * best_level:.1g}")
+        suggested = float(f"{rate * best_level:.{2 if share is None and has_searched else 1}g}")
         evidence = (
             f"the {'search' if has_searched else 'climb'} settled"
             if share is None
