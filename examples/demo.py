@@ -1,6 +1,7 @@
 """Train on scikit-learn's digits with linear decay and with AutoDrop, at a good rate and at ten times that."""
 
 import argparse
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -80,7 +81,13 @@ def train(folder: Path, rate: float, *, with_autodrop: bool) -> dict[str, float]
     return trainer.evaluate()
 
 
+def is_news(record: logging.LogRecord) -> bool:
+    """Leaves out the lines that both of AutoDrop's runs share, so that all fits on one screen."""
+    return not any(words in record.getMessage() for words in ("taking over", "Averaging up to"))
+
+
 def main() -> None:
+    logging.getLogger("autodrop").addFilter(is_news)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output_dir", type=Path, default=Path("runs/demo"))
     output_dir = parser.parse_args().output_dir

@@ -175,6 +175,10 @@ def test_links_lead_somewhere(page):
 def test_the_readme_repeats_the_published_regrets():
     figures = (ROOT / "README.md").read_text(encoding="utf-8").partition("\n## ")[0]
     results = (ROOT / "benchmarks/regret/results.md").read_text(encoding="utf-8")
-    rows = [line for line in figures.splitlines() if re.search(r"\| \d", line)]
-    assert rows
-    assert set(rows) <= set(results.split("\n## ")[1].splitlines())
+
+    def cells(text):
+        header, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in re.findall(r"(?m)^\|.*", text))
+        return {(row[0], title, cell) for row in rows for title, cell in zip(header[1:], row[1:], strict=True) if cell}
+
+    assert cells(figures)
+    assert cells(figures) <= cells(results.split("\n## ")[1])

@@ -17,7 +17,6 @@ LAYERS = [
     {"hosts"},
     {"averaged_model", "resuming", "saving"},
     {"run"},
-    {"searcher"},
     {"ending", "viewing"},
     {"reporting"},
     {"guarding"},

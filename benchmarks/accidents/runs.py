@@ -102,7 +102,7 @@ def train(training: Training, guard: str, accident: str, is_unstable: bool) -> d
 
 def _strike(accident: str, parameters: list[Tensor], optimizer: torch.optim.Optimizer) -> None:
     if "NaN" in accident:
-        parameters[0].grad.view(-1)[0] = math.nan
+        parameters[0].grad[(0,) * parameters[0].dim()] = math.nan
     elif "state" in accident:
         for state in optimizer.state.values():
             state["exp_avg" if "exp_avg" in state else "momentum_buffer"].mul_(1000)

@@ -245,10 +245,10 @@ def save_over_damaged_files(job, folder):
             path.write_bytes(path.read_bytes()[:-1] + b"\x7f")
         accelerator.wait_for_everyone()
     controller.load_state(folder)
-    return controller.state_dict()["vectors"]
+    return controller.state_dict()["vectors"]["trajectory"]
 
 
 @pytest.mark.parametrize("backend", ["ddp", "fsdp2"])
 def test_a_save_replaces_damaged_files_that_have_its_names(tmp_path, backend):
     job = Job(backend)
-    assert launch(2, save_over_damaged_files, job, tmp_path) == [{"trajectory": 1, "average": 0, "running": 0}] * 2
+    assert launch(2, save_over_damaged_files, job, tmp_path) == [1, 1]

@@ -122,6 +122,14 @@ def test_losses_that_a_scaler_skips_are_no_blow_up(warned):
     assert loop.findings == [] and warned() == ""
 
 
+def test_looks_do_not_put_off_the_ramp_where_the_trainable_weights_keep_changing():
+    def alternate(model, _):
+        model.first.requires_grad_(not model.first.weight.requires_grad)
+
+    loop = GuardedLoop(dict.fromkeys(range(10, 1000, 10), alternate), total_steps=1000).run(900)
+    assert events(loop.controller.history)
+
+
 def test_epochs_of_a_calm_trainer_run_raise_no_alarm(tmp_path):
     callback = AutoDrop()
     make_trainer(tmp_path, [callback], data=rows(200), max_steps=400, learning_rate=0.01).train()

@@ -77,6 +77,15 @@ def test_it_tells_of_an_evaluation_loss_that_rose(tmp_path, last, is_told):
     assert ("fewer epochs" in verdict[3]) == is_told
 
 
+@pytest.mark.parametrize("searches", [False, True])
+def test_a_trial_rate_is_not_taken_for_the_runs_own(tmp_path, searches):
+    model = Regressor()
+    probe = (lambda: model(**batch(-1, 64))["loss"]) if searches else None
+    Loop(model, total_steps=1000, probe=probe, output_dir=tmp_path).run(20).controller.close()
+    first, *_, last = summarize(tmp_path)["verdict"]
+    assert "ended before the rate had settled" in first and "keep your rate" in last
+
+
 def test_groups_with_unlike_rates_are_each_named(tmp_path, warned):
     verdict = verdict_of(tmp_path, 3.0, groups=(0.01, 1))
     rate = json.loads((tmp_path / "autodrop_run.json").read_text())["search"]["settled_rate"]

@@ -342,6 +342,13 @@ def test_a_resume_that_cannot_search_goes_back_to_the_best_weights(options):
     assert loop.run(20).rates[-1] == 0.01
 
 
+def test_a_resume_with_other_batches_in_the_probe_does_not_compare_their_scores(warned):
+    first, model = searching(0.005).run(14), Regressor(hidden=40)
+    loop = searching(0.005, model, probe=lambda: 3 * model(**batch(5))["loss"])
+    assert search_state(until_settled(resumed(loop, states_of(first))).controller)["settled_rate"] == 0.005
+    assert "the probe has changed" in warned()
+
+
 def test_a_resume_with_another_length_goes_on_searching():
     whole = searching(3.0).run(8)
     loop = until_settled(resumed(searching(3.0, total_steps=2000), states_of(whole)))

@@ -13,6 +13,7 @@ from transformers import Trainer
 from ..guarding.guard import Oversight
 from ..measuring.probe import CannotSearch, Probe
 from ..patches import StandIn
+from ..run import guard_steps, search_steps
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
 from .loop import Connection
@@ -97,7 +98,7 @@ class TrainerHost(AccelerateHost):
             try:
                 self._probe.read_batches(self.run.schedule.search.last_step, self.run.ranks)
             except CannotSearch as error:
-                self.run.stop_search(str(error))
+                search_steps.stop(self.run, str(error))
 
     def note_step(self) -> bool:
         """Returns whether Trainer has taken one since the last call."""
@@ -166,7 +167,7 @@ class TrainerHost(AccelerateHost):
     def _with_finite_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """A checkpoint that is not would take the place of a good one."""
         if internals.is_called_by_the_loop():  # a callback may save on one rank alone
-            self.run.insist_on_finite_weights()
+            guard_steps.insist_on_finite_weights(self.run)
         return method(*args, **kwargs)
 
     def _unless_over(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -191,7 +192,7 @@ class TrainerHost(AccelerateHost):
 
     def _end(self) -> None:
         if not (self.run.config.observe or self.run.is_finished):  # a callback has stopped it
-            self.run.insist_on_finite_weights()
+            guard_steps.insist_on_finite_weights(self.run)
         self._average.end()
 
     def _releasing_on_error(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

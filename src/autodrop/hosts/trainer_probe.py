@@ -59,6 +59,7 @@ class TrainerProbe:
         loader = self._loader
         trainer = self._trainer
         shared = [trainer, trainer.accelerator, trainer.processing_class, *trainer.model_wrapped.modules()]
+        shared += [value for value in vars(trainer).values() if isinstance(value, torch.nn.Module)]
         if self._is_stream:
             dataset, collate = copy.deepcopy((loader.dataset, loader.collate_fn), {id(item): item for item in shared})
             size = getattr(loader, "base_dataloader", loader).batch_size

@@ -21,6 +21,8 @@ def give_verdict(
     given = f"You gave {_the_rates(user)}"
     if config.observe:
         outcome = "AutoDrop only observed"
+    elif schedule.search.is_on or (schedule.is_climbing and held == 1 and schedule.held_rate < user.rate):
+        outcome = "the run ended before the rate had settled"
     else:
         outcome = "the run kept to that" if held == 1 else f"the run used {user.name(held)}"
     if lowered != 1:
@@ -40,9 +42,13 @@ def _evidence(config: AutoDropConfig, schedule: Schedule) -> str:
     ladder = schedule.search.ladder
     advice = schedule.advice()
     if ladder is None or not ladder.climbed:
+        if schedule.settled_level != 1:
+            return "With no search, the angle alone led the rate there, which is a rough estimate."
         if advice is not None:
             return f"With no search, the angle alone puts the best rate near {advice.lr:g}, which is a rough estimate."
-        return "AutoDrop could not tell whether that is right: there was no search, and the angle alone says little."
+        return (
+            "AutoDrop could not tell whether that is right: no search has scored it, and the angle alone says little."
+        )
     highest = max(rung.rate for rung in ladder.rungs)
     scores = f"fell from {ladder.start:.4g} to {ladder.best.score:.4g}, and was lowest at {ladder.best.rate:.2g}"
     if ladder.is_on_a_plateau:

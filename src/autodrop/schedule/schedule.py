@@ -75,8 +75,8 @@ class Schedule:
     @property
     def settled_level(self) -> float:
         """The rate that the search or the climb has come to, over the user's."""
-        level = self._climber.level(self.user)
-        return 1.0 if math.isclose(level, 1) else level
+        level = max(self._climber.level(self.user), min(1.0, self.settings.min_lr / (self.user.rate or 1.0)))
+        return 1.0 if math.isclose(level, 1) or self._climber.is_approaching else level
 
     def scale(self, step: int) -> float:
         """What multiplies the user's rate once `step` steps are done, before the floor."""

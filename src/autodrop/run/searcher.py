@@ -4,20 +4,22 @@ import math
 
 from torch import Tensor, nn
 
-from .averaging.kept import KeptWeights
-from .averaging.mean import Mean
-from .checkpoint.schema import SearcherState
-from .interrupts import signals_deferred
-from .measuring.probe import CannotSearch, Probe, first_score, score
-from .rate.optimizer import OptimizerInfo
-from .schedule import Move
-from .weights import Ranks, Weights
-from .weights.coordinates import Vector
-from .weights.followed import Layout
-from .weights.memory import host_has_room
-from .weights.modes import layers_in_training_mode
-from .weights.moments import reset_moments
-from .weights.swap import overwrite
+from ..averaging.kept import KeptWeights
+from ..averaging.mean import Mean
+from ..checkpoint.schema import SearcherState
+from ..interrupts import signals_deferred
+from ..measuring.probe import CannotSearch, Probe, first_score, score
+from ..rate.optimizer import OptimizerInfo
+from ..schedule import Move
+from ..weights import Ranks, Weights
+from ..weights.coordinates import Vector
+from ..weights.followed import Layout
+from ..weights.memory import host_has_room
+from ..weights.modes import layers_in_training_mode
+from ..weights.moments import reset_moments
+from ..weights.swap import overwrite
+
+_PROBE_TOLERANCE = 0.003  # another sharding rounds differently
 
 
 class Searcher:
@@ -40,6 +42,7 @@ class Searcher:
         self.rung = Mean(layout.everything)
         self.best = KeptWeights(model, weights, layout, ranks)
         self._snapshots = 0  # in the rung's mean
+        self._was_loaded = False
 
     def follow(self, layout: Layout) -> None:
         """The copies stay only if they are of the same regions."""
@@ -68,7 +71,7 @@ class Searcher:
                 self.rung.settle()  # only now has a step run beside all of the optimizer's state
                 self.rung.add(2 / (self._snapshots + 1))
 
-    def score_the_rung(self, *, is_overwritten: bool) -> float:
+    def score_the_rung(self, best_score: float, *, is_overwritten: bool) -> float:
         """Training goes on from the rung's mean. `is_overwritten` says that others have written this rank's weights."""
         with self._ranks.together():
             is_finite = not self._snapshots or bool(self.rung.is_finite())
@@ -76,6 +79,8 @@ class Searcher:
         if any(are_lost):
             self.forget()
             raise CannotSearch("its copy of the weights is lost, or they were changed outside the optimizer")
+        if self._was_loaded:
+            self._check_the_probe(best_score)
         if not all(are_finite):
             return math.inf
         if self._snapshots:
@@ -110,7 +115,16 @@ class Searcher:
     def load(self, state: SearcherState, rung: list[Vector], best: list[Vector], statistics: Tensor | None) -> None:
         self.rung = Mean(self._layout.everything, rung)
         self.best.load(best, statistics)
+        self._was_loaded = bool(best)
         self._snapshots = state["rung_snapshots"] if rung else 0
+
+    def _check_the_probe(self, best_score: float) -> None:
+        """Other batches, as another batch size or number of ranks gives, would not compare with the scores so far."""
+        self._was_loaded = False
+        with self.best.in_the_model():
+            now = score(self._probe(), self._model, self._ranks)
+        if not math.isclose(now, best_score, rel_tol=_PROBE_TOLERANCE):
+            raise CannotSearch(f"the probe has changed: it gives {now:.4g} for weights that had {best_score:.4g}")
 
     def _probe(self) -> Probe:
         if self.probe is None:

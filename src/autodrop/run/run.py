@@ -1,4 +1,4 @@
-"""The order of one step. Each part of a run owns its state, and only this module leads from one to the next."""
+"""The order of one step. Each part of a run owns its state, and only this package leads from one to the next."""
 
 import math
 from collections.abc import Callable
@@ -7,27 +7,27 @@ from typing import Any
 
 from torch import nn
 
-from .averaging.averages import Averages
-from .config import AutoDropConfig
-from .ending.requests import EndRequests
-from .guarding.findings import BlowUp
-from .guarding.guard import Guard, Oversight
-from .interrupts import signals_deferred
-from .measuring.meter import Meter
-from .measuring.probe import CannotSearch, Probe
-from .rate.learning_rate import LearningRate
-from .rate.optimizer import OptimizerInfo
-from .rate.step_counter import StepCounter
-from .reporting import messages
-from .reporting.reporter import Reporter
-from .schedule import Decision, Measurement, Move, Request, RunShape, Schedule
+from ..averaging.averages import Averages
+from ..config import AutoDropConfig
+from ..ending.requests import EndRequests
+from ..guarding.guard import Guard, Oversight
+from ..interrupts import signals_deferred
+from ..measuring.meter import Meter
+from ..measuring.probe import Probe
+from ..rate.learning_rate import LearningRate
+from ..rate.optimizer import OptimizerInfo
+from ..rate.step_counter import StepCounter
+from ..reporting import messages
+from ..reporting.reporter import Reporter
+from ..schedule import Decision, Measurement, Request, RunShape, Schedule
+from ..weights import Ranks, Weights
+from ..weights.constraints import ConstraintWatch
+from ..weights.followed import FollowedWeights, Layout
+from ..weights.modes import OptimizerMode, layers_in_training_mode
+from ..weights.swap import overwrite
+from ..weights.writes import OutsideWrites
+from . import guard_steps, search_steps
 from .searcher import Searcher
-from .weights import Ranks, Weights
-from .weights.constraints import ConstraintWatch
-from .weights.followed import FollowedWeights, Layout
-from .weights.modes import OptimizerMode, layers_in_training_mode
-from .weights.swap import overwrite
-from .weights.writes import OutsideWrites
 
 
 class Run:
@@ -114,9 +114,9 @@ class Run:
         self._agree_on_an_ending(attempts_left)
         self.set_rate()
         if self.schedule.search.is_on:
-            self._search(has_stepped)
+            search_steps.step(self, has_stepped)
         else:
-            self._keep_watch(is_last=(self.is_finished and self.steps == self.last_step) or attempts_left == 0)
+            guard_steps.step(self, is_last=(self.is_finished and self.steps == self.last_step) or attempts_left == 0)
             self._decide(has_stepped)
         if has_stepped and not self.schedule.search.is_on and self.guard.jumped_at is None:
             self._update_the_running_average()
@@ -154,84 +154,10 @@ class Run:
             self.schedule.stop_search(self.steps)
         elif search.is_on:
             highest_rate = min(highest_rate, search.rate)
-            self._end_rung(is_last=True)
+            search_steps.end_rung(self, is_last=True)
         if (decision := self.schedule.end(request, self.steps, highest_rate)) is not None:
             self.restart_measuring(weights_are_final=True)
             self.reporter.note_ending(self.steps, decision, self.schedule, self.rate.largest())
-
-    def _search(self, has_stepped: bool) -> None:
-        search = self.schedule.search
-        if has_stepped and search.takes_snapshot(self.steps):
-            self.follow_shapes()
-            self.searcher.take_snapshot()
-        if not search.is_allowed:
-            self.stop_search("the run was resumed with settings that allow none")
-        elif search.is_due(self.steps, self.counter.skipped_in_a_row):
-            self._end_rung(is_last=False)
-
-    def _end_rung(self, *, is_last: bool) -> None:
-        try:
-            score = self._score()
-        except CannotSearch as error:
-            self.stop_search(str(error))
-        else:
-            self._apply_in_search(*self.schedule.note_score(self.steps, score, is_last=is_last))
-
-    def stop_search(self, why: str) -> None:
-        """All ranks call this together."""
-        messages.warn_of_a_stopped_search(self.log, self.steps, why, has_scores=bool(self.schedule.search.ladder))
-        self._apply_in_search(Move(goes_back=True), self.schedule.stop_search(self.steps))
-
-    def _apply_in_search(self, move: Move, decision: Decision) -> None:
-        rate_before = self.rate.largest()
-        if move.keeps:  # the search now has weights to go back to
-            self.guard.forget()
-        self.searcher.apply(move)
-        self.writes.overlook()
-        self.writes.clear()
-        if decision.restarts:
-            self.searcher.forget()
-            self.guard.begin(self.steps)
-            self.restart_measuring(weights_are_final=True)
-        self.set_rate()
-        if self.schedule.search.ladder is not None:
-            self.reporter.note_decision(self.steps, None, decision, self.schedule, (rate_before, self.rate.largest()))
-
-    def _score(self) -> float:
-        self._follow_weights()
-        if self.schedule.search.ladder is None:
-            return self.searcher.score_the_start()
-        return self.searcher.score_the_rung(is_overwritten=bool(self.writes.names()))
-
-    def _keep_watch(self, *, is_last: bool) -> None:
-        is_measured = self.steps >= self.schedule.due
-        if self.guard.is_due(self.steps, self.counter.skipped_in_a_row, is_measured=is_measured, is_last=is_last):
-            self._look(is_last=is_last)
-
-    def insist_on_finite_weights(self) -> None:
-        """Go back if they are not, or else raise. All ranks call this together."""
-        self.follow_shapes()
-        if self.guard.weights_are_finite():
-            return
-        if self.schedule.search.is_on and self.searcher.best:
-            self._apply_in_search(*self.schedule.note_score(self.steps, math.inf, is_last=False))
-        else:
-            self._look(is_last=True)
-
-    def _look(self, *, is_last: bool) -> None:
-        self._follow_weights()
-        was_calm = self.guard.jumped_at is None
-        finding = self.guard.look(self.steps, is_last=is_last)
-        jumped_at = finding.step if isinstance(finding, BlowUp) and finding.losses else self.guard.jumped_at
-        if jumped_at is not None and was_calm:  # the weights from the step before caused that loss
-            self.averages.forget_running_since(jumped_at - 1)
-        goes_back = isinstance(finding, BlowUp) and finding.back_to is not None
-        if goes_back or (jumped_at is not None and self.averages.window):
-            self.writes.overlook()
-            self.restart_measuring(weights_are_final=True)
-        if finding is not None:
-            self.set_rate()
-            self.reporter.note_finding(self.steps, finding, self.schedule, self.rate.largest())
 
     def _decide(self, has_stepped: bool) -> None:
         if (measurement := self._observe(has_stepped)) is None:
@@ -255,7 +181,7 @@ class Run:
         if self.steps < self.schedule.due:
             return None
         was_started = self.meter.is_started
-        restarts = self._follow_weights()
+        restarts = self.follow_weights()
         if not self.meter.is_started:
             self.meter.start()
             self._drop_unjudged_writes()
@@ -349,7 +275,7 @@ class Run:
         self.schedule.restart()
         self.meter.forget()
         self.averages.discard_window()
-        self._follow_weights()
+        self.follow_weights()
         self._drop_unjudged_writes()
         if weights_are_final and not self.steps:
             self._begin()
@@ -377,7 +303,7 @@ class Run:
 
     def follow_shapes(self) -> None:
         if self.followed.has_new_shapes():
-            self._follow_weights()
+            self.follow_weights()
 
     def follow_layout(self, layout: Layout) -> None:
         self.followed.adopt(layout)
@@ -387,7 +313,7 @@ class Run:
         self.searcher.follow(layout)
         self.guard.follow(layout)
 
-    def _follow_weights(self) -> bool:
+    def follow_weights(self) -> bool:
         """Take up parameters that are new, frozen or reshaped. Returns whether that ended a series of snapshots."""
         before = self.followed.layout
         was_started = self.meter.is_started
