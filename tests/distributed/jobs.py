@@ -177,7 +177,7 @@ class Witness(logging.Handler):
             self.seen["collectives"][step] = self.profile.calls
         if step in FIRST_DROPS:
             self.seen["logits"][step] = self.evaluate()
-        if step == STEPS or (step % 2 == 0 and not self.is_resumed):  # drops come only at even steps
+        if step == STEPS or self.poisoned_step or (step % 2 == 0 and not self.is_resumed):  # drops are at even steps
             self.seen["after"][step] = gathered_masters(self.model)
 
 

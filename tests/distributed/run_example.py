@@ -25,8 +25,8 @@ state = PartialState(cpu=True)
 step, cross_entropy = AutoDropController.step, torch.nn.functional.cross_entropy
 
 
-def step_and_tell(controller):
-    step(controller)
+def step_and_tell(controller, loss=None):
+    step(controller, loss)
     if len(controller.history) == 1:
         held = sum(tensor.numel() for tensor in controller.state_dict()["tensors"].values())
         Path(f"rank-{state.process_index}-of-{state.num_processes}").write_text(str(held))

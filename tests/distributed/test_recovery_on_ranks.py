@@ -26,7 +26,7 @@ def test_all_ranks_go_back_and_go_on(tmp_path, backend, driver, precision):
     seen = ranks[0]
     assert [record["event"] for record in seen["auto"]].count("recovery") == 1
     assert not np.isfinite(vector(ranks[-1]["before"][5])).all()
-    assert any(np.array_equal(vector(seen["after"][step]), vector(seen["after"][0])) for step in range(6, STEPS, 2))
+    assert any(np.array_equal(vector(seen["after"][step]), vector(seen["after"][0])) for step in range(6, STEPS))
     assert 0 < np.abs(vector(seen["after"][STEPS]) - vector(seen["after"][0])).max() < 1
 
 
