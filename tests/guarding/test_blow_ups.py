@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from accidents import Accident, GuardedLoop, damaged_moments, findings, held_out_loss, nan_gradient
-from helpers import Regressor, events, flat, make_trainer, rows
+from helpers import Puppet, Regressor, events, flat, make_trainer, rows
 from safetensors.torch import load_file
 from transformers import TrainerCallback
 
@@ -103,6 +103,28 @@ def test_a_spike_enters_neither_average():
     loop.run(940 - drop)
     (later,) = events(loop.controller.history)
     assert later > drop and np.abs(loop.after[later][-3:]).max() < 0.5
+
+
+def staged_losses(loss_at, steps, **options):
+    """The weights creep along a line, so only the loss can tell of anything."""
+    puppet = Puppet([100.0], total_steps=1000, early_drop=False, **options)
+    for step in range(1, steps + 1):
+        puppet.model["w"].data += 0.01
+        puppet.optimizer.step()
+        puppet.controller.step(loss_at(step))
+    return puppet.controller.state_dict()
+
+
+@pytest.mark.parametrize(("steps", "averages"), [(50, 1), (60, 0), (65, 0), (70, 1)])
+def test_the_running_average_is_dropped_at_a_jump_and_begins_anew_after_it(steps, averages):
+    state = staged_losses(lambda step: 5.0 if 55 < step <= 60 else 1.0, steps, keep_average=True)
+    assert state["vectors"]["running"] == averages
+
+
+@pytest.mark.parametrize(("late_loss", "good_step"), [(1.0, 50), (1.15, 30)])
+def test_a_loss_that_is_somewhat_up_vouches_for_no_weights(late_loss, good_step):
+    state = staged_losses(lambda step: late_loss if step > 60 else 1.0, 70, recover=True)
+    assert state["guard"]["good_step"] == good_step
 
 
 @pytest.mark.parametrize(
