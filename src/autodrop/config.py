@@ -88,6 +88,11 @@ def make_config(config: AutoDropConfig | None, options: Mapping[str, Any]) -> Au
     return replace(config or AutoDropConfig(), **options)
 
 
+def may_rise(config: AutoDropConfig) -> bool:
+    """Whether the rate may settle above the user's."""
+    return config.find_lr or config.max_lr is not None
+
+
 def whole_number(name: str, value: Any, *, minimum: int) -> int | None:
     number = _number(name, value, f"a whole number >= {minimum}", lambda x: x >= minimum and x.is_integer())
     return None if number is None else int(number)

@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from ..class_names import is_a
+from ..weights.moments import items_of
 
 
 def bare_optimizer(optimizer: Any) -> Any:
@@ -78,8 +79,7 @@ def _wrapped(optimizer: Any) -> Any:
     if (inner := getattr(optimizer, "optimizer", None)) is not None:
         return inner
     for value in vars(optimizer).values():
-        items = value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
-        if isinstance(first := next(iter(items), None), Optimizer):
+        if isinstance(first := next(iter(items_of(value)), None), Optimizer):
             return first
     return None
 

@@ -5,7 +5,7 @@ from statistics import fmean
 from typing import Any
 
 from ..checkpoint.schema import Record
-from ..config import AutoDropConfig
+from ..config import AutoDropConfig, may_rise
 from ..schedule import Schedule, UserRate
 from ..schedule.ladder import CLEARLY_ABOVE, KEPT_WITHIN
 
@@ -59,7 +59,7 @@ def _evidence(config: AutoDropConfig, schedule: Schedule) -> str:
         return "The probe's loss hardly fell, so the rate was set well below the first one that raised it."
     if schedule.settled_level != 1:
         return f"The probe's loss {scores}. A whole run does best well below the rate that is best for a few steps."
-    if _may_rise(config) and not ladder.has_new_best:
+    if may_rise(config) and not ladder.has_new_best:
         return f"Your rate is of the right size, as far as short trials show: the probe's loss {scores}."
     if ladder.best.rate >= CLEARLY_ABOVE * user.rate:
         return f"Your rate did no harm in the search, which went up to {highest:.2g}: the probe's loss {scores}."
@@ -83,7 +83,7 @@ def _changes(
     ladder = schedule.search.ladder
     if changes:
         return changes
-    if ladder is not None and not _may_rise(config):
+    if ladder is not None and not may_rise(config):
         return ["keep your rate, or pass find_lr=True to have higher ones tried"]
     if (
         ladder is not None
@@ -96,10 +96,6 @@ def _changes(
 
 def _the_rates(user: UserRate, level: float = 1.0) -> str:
     return f"the rate{'s' * (len(user.groups) > 1)} {user.name(level)}"
-
-
-def _may_rise(config: AutoDropConfig) -> bool:
-    return config.find_lr or config.max_lr is not None
 
 
 def _lasting_blow_ups(history: list[Record]) -> list[Record]:

@@ -3,7 +3,7 @@
 import math
 
 from ..checkpoint.schema import ClimbState
-from ..config import AutoDropConfig
+from ..config import AutoDropConfig, may_rise
 from .auto import usual_interval, whole_span
 from .climb import APPROACH, EXPLORE, FIRST_LEVEL, RUNG, SEARCHED, SETTLED, UNJUDGED_STEPS, Climb, NoiseShare
 from .noise import noise_share
@@ -27,6 +27,7 @@ class Climber:
         self._span = whole_span(shape)
         self._max_lr = config.max_lr
         self._highest_level = HIGHEST_LEVEL_TO_FIND_LR if config.find_lr else 1.0
+        self._may_rise = may_rise(config)
         self._observes = config.observe
         self._may_climb = config.policy == "auto" and (self._total or SHORTEST_RUN) >= SHORTEST_RUN
         self._approaches = config.early_drop
@@ -77,7 +78,7 @@ class Climber:
         return is_overdue or (self._climb.level < 1 and self._is_late(step)) or not self._approaches
 
     def start(self, *, may_warm_up: bool) -> None:
-        if self._observes or not self._may_climb or not (self._approaches or self._max_lr or self._highest_level > 1):
+        if self._observes or not self._may_climb or not (self._approaches or self._may_rise):
             self._climb = Climb()
             return
         # A warm-up or a kept schedule is the user's own way up, and leaves only the top rung to judge.

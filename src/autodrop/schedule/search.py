@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from ..checkpoint.schema import SearchState
-from ..config import AutoDropConfig
+from ..config import AutoDropConfig, may_rise
 from .climber import SHORTEST_RUN
 from .ladder import MOST_RUNGS, Ladder, Limits, Rung
 from .values import RunShape, UserRate
@@ -138,4 +138,4 @@ class Search:
 
     def _limits(self, user: UserRate) -> Limits:
         config = self._config
-        return Limits(user.rate, config.find_lr or config.max_lr is not None, config.max_lr, self._shape.uses_sgd)
+        return Limits(user.rate, may_rise(config), config.max_lr, self._shape.uses_sgd)

@@ -42,12 +42,13 @@ def _zero_unless_finite(tensor: Tensor) -> None:
 
 def _states(layers: list[Any]) -> Iterator[dict[str, Any]]:
     """A wrapper may share the state of the optimizer inside it, and may hold several."""
-    held = [item for layer in layers for value in vars(layer).values() for item in _items(value)]
+    held = [item for layer in layers for value in vars(layer).values() for item in items_of(value)]
     optimizers = [*layers, *(item for item in held if isinstance(item, torch.optim.Optimizer))]
     tables = {id(table): table for layer in optimizers if isinstance(table := getattr(layer, "state", None), dict)}
     for table in tables.values():
         yield from (state for state in table.values() if isinstance(state, dict))
 
 
-def _items(value: Any) -> Any:
+def items_of(value: Any) -> Any:
+    """What an attribute of an optimizer holds, be that one thing or a collection."""
     return value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]
