@@ -6,7 +6,7 @@ from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
-from autodrop.rule_version import RULE_VERSION
+from autodrop.rule_version import rule_version
 
 from .digest import digest
 from .methods import BASELINE
@@ -20,7 +20,8 @@ RATES = (1e-6, 1e-5, 1e-4)
 
 class TrainerRun(Run):
     def describe(self) -> Result:
-        rules = None if self.method == BASELINE else f"rule version {RULE_VERSION}"
+        version = rule_version(may_rise=self.method == "autodrop-find-lr")
+        rules = None if self.method == BASELINE else f"rule version {version}"
         return {**asdict(self), "task_code": _task_code(), "method_code": rules}
 
 

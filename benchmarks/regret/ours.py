@@ -64,8 +64,7 @@ def _in_a_loop(training: Training, warmup_steps: int, find_lr: bool) -> dict[str
             output_dir=folder,
         ) as controller:
             for _ in range(task.steps):
-                training.step(optimizer)
-                controller.step()
+                controller.step(training.step(optimizer))
         return what_it_did(folder)
 
 

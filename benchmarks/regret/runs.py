@@ -12,7 +12,7 @@ from typing import Any
 import torch
 import transformers
 
-from autodrop.rule_version import RULE_VERSION
+from autodrop.rule_version import rule_version
 
 from .digest import digest
 from .methods import METHODS, Train
@@ -49,7 +49,8 @@ def task_code(name: str) -> str:
 def method_code(name: str, in_trainer: bool = False) -> str:
     method = METHODS[name]
     release = method.release_of and version(method.release_of)
-    return digest(_train(name, in_trainer), release, RULE_VERSION if method.uses_autodrop else None)
+    rules = rule_version(may_rise=method.candidates[0]["find_lr"]) if method.uses_autodrop else None
+    return digest(_train(name, in_trainer), release, rules)
 
 
 def uses_trainer(task: str) -> bool:

@@ -5,12 +5,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean
 
-from autodrop.rule_version import RULE_VERSION
+from autodrop.rule_version import RISING_RULE_VERSION, RULE_VERSION
 
 from .methods import BASELINE, METHODS
 from .plan import COLUMNS, HELD_OUT_SEED, PEERS_COLUMNS, Plan, make_plan, with_the_held_out_seed
 from .results import Results
-from .runs import method_code
+from .runs import Result, method_code
 from .tasks import TASKS
 
 INCOMPLETE = "…"
@@ -98,13 +98,21 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         f"{split.capitalize()} loss over that of linear decay at its best rate, as a geometric mean over seeds. Rates "
         "and settings were chosen on validation loss. AutoDrop gets linear decay's rates and, unless its row says "
         "otherwise, a 10% warm-up. The peers have their own rates, and do not run in the empty cells.",
-        f"AutoDrop's rules are at version {RULE_VERSION}. The rows' code has the digests {digests}.",
+        f"AutoDrop's rules are at version {RULE_VERSION}, and at {RISING_RULE_VERSION} with `find_lr`. The rows' code "
+        f"has the digests {digests}.",
+        _alarms([run for run in results.current() if run["task"] in tasks and run["method"] in ours]),
     ]
     if seeds:
         parts.append(f"**A preview**, of at most {seeds} of each task's seeds.")
     if any(INCOMPLETE in table for table in sections.values()):
         parts.append(f"**Incomplete:** {INCOMPLETE} marks a figure whose runs are missing, or were made by other code.")
     return "\n\n".join([*parts, *(f"## {title}\n\n{table}" for title, table in sections.items())]) + "\n"
+
+
+def _alarms(runs: list[Result]) -> str:
+    alarms = [run for run in runs if any(event == "blow-up" for _, event in run.get("events", ()))]
+    names = "".join(f" One was {run['method']} on {run['task']} at {run['rate']:g}." for run in alarms)
+    return f"AutoDrop reported a blow-up in {len(alarms)} of its {len(runs)} runs.{names}"
 
 
 def _figure(value: float) -> str:

@@ -1,6 +1,6 @@
 """Golden traces: the measurements and scores of real runs, and what the rules made of them.
 
-After raising `RULE_VERSION`, record them with `PYTHONPATH=tests python tests/schedule/traces.py`.
+After raising a rule version, record them with `PYTHONPATH=tests python tests/schedule/traces.py`.
 """
 
 import json
@@ -10,9 +10,9 @@ from pathlib import Path
 import torch
 from helpers import Loop, Puppet, Regressor, batch, stage_measurements
 
-from autodrop.rule_version import RULE_VERSION
+from autodrop.rule_version import rule_version
 
-PATH = Path(__file__).parents[1] / f"fixtures/traces/rules-{RULE_VERSION}.jsonl"
+FOLDER = Path(__file__).parents[1] / "fixtures/traces"
 STEPS = 400
 MOMENTUM = 0.9
 PAPER = {"policy": "paper", "interval": 10, "threshold": 5, "max_threshold": 20, "delay": 3}
@@ -31,6 +31,7 @@ RUNS = {
     "a search at a good rate": {"lr": 0.003, "total_steps": STEPS, "warmup_steps": 40, "searches": True},
     "a search from far too high": {"lr": 3.0, "total_steps": STEPS, "searches": True},
     "a search from far too low": {"lr": 1e-5, "total_steps": STEPS, "find_lr": True, "searches": True},
+    "a search past a good rate": {"lr": 0.003, "total_steps": STEPS, "find_lr": True, "searches": True},
     "a search over three epochs": {"lr": 3e-4, "total_steps": STEPS, "steps_per_epoch": 133, "searches": True},
     "finish in a search": {"lr": 0.1, "finish_at": 60, "searches": True},
     "paper": {"lr": 0.03, **PAPER},
@@ -71,11 +72,17 @@ def record(lr, finish_at=None, searches=False, **options):
     return {"measurements": measurements, "scores": scores, **drive(loop.controller, lambda _: loop.run(1), finish_at)}
 
 
+def path_of(name):
+    return FOLDER / f"rules-{rule_version(may_rise=bool({'find_lr', 'max_lr'} & RUNS[name].keys()))}.jsonl"
+
+
 def read():
-    return {trace["name"]: trace for trace in map(json.loads, PATH.read_text(encoding="utf-8").splitlines())}
+    lines = [line for path in set(map(path_of, RUNS)) for line in path.read_text(encoding="utf-8").splitlines()]
+    return {trace["name"]: trace for trace in map(json.loads, lines)}
 
 
 if __name__ == "__main__":
-    lines = [json.dumps({"name": name, "options": options, **record(**options)}) for name, options in RUNS.items()]
-    with PATH.open("x", encoding="utf-8") as file:  # a version's traces are never written again
-        file.write("\n".join(lines) + "\n")
+    for path in set(map(path_of, RUNS)) - set(FOLDER.iterdir()):  # a version's traces are never written again
+        runs = {name: options for name, options in RUNS.items() if path_of(name) == path}
+        lines = [json.dumps({"name": name, "options": options, **record(**options)}) for name, options in runs.items()]
+        path.write_text("\n".join(lines) + "\n", encoding="utf-8")

@@ -57,6 +57,14 @@ def test_only_find_lr_rises_and_max_lr_caps_it():
     assert max(tried) == 100 and 10 < rate < 100
 
 
+@pytest.mark.parametrize(("width", "highest_kept"), [(1.0, 4), (3.0, 32)], ids=["a sudden fall", "a gradual one"])
+def test_weights_are_kept_up_to_four_times_the_rate_that_the_run_would_use(width, highest_kept):
+    score_at, limits = valley(32, width=width), Limits(1.0, True, None, False)
+    ladder = Ladder(2.0, tuple(Rung(2.0**power, score_at(2.0**power)) for power in range(-12, 8)))
+    assert ladder.best.rate == 32
+    assert ladder.kept_score(limits) == score_at(highest_kept)
+
+
 @pytest.mark.parametrize(("harm_from", "rate"), [(math.inf, 1), (1, 1), (1 / 2, 0.083)])
 def test_on_a_plateau_only_harm_below_the_users_rate_lowers_it(harm_from, rate):
     tried, settled = climb(lambda rate: 2.0 + 0.2 * (rate >= harm_from))

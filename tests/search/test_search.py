@@ -44,6 +44,28 @@ def test_only_find_lr_settles_above_the_users_rate():
     assert final_loss(found) < 1.05 * final_loss(searching(0.005).run(300)) < 0.8 * final_loss(low)
 
 
+def test_find_lr_goes_on_from_the_weights_of_a_rate_that_it_could_use():
+    """The scores are those of a classifier with a new head, which a rate that is far too high takes off its plateau."""
+    scores = iter([0.692, 0.692, 0.692, 0.692, 0.691, 0.689, 0.683, 0.668, 0.57, 0.654, 0.681])
+    loop, scored = None, []
+    loop = searching(3e-5, find_lr=True, probe=lambda: scored.append(flat(loop.model)) or next(scores))
+    search = search_state(until_settled(loop).controller)
+    assert [rung["rate"] for rung in search["rungs"][4:7]] == pytest.approx([1.2e-4, 2.4e-4, 4.8e-4])
+    assert search["settled_rate"] == 3e-5
+    np.testing.assert_array_equal(flat(loop.model), scored[2 + 4])
+    assert not any(state["exp_avg_sq"].any() for state in loop.optimizer.state.values())
+
+
+def test_a_resume_among_rungs_whose_weights_are_not_kept_is_exact(warned):
+    whole = searching(2e-5, find_lr=True)
+    saved = [states_of(whole.run(6)) for _ in range(14)]
+    assert len(search_state(whole.run(40).controller)["rungs"]) > 10
+    for states in saved:
+        loop = resumed(searching(2e-5, find_lr=True), states)
+        assert everything(loop.run(whole.step - loop.step).model) == everything(whole.model)
+    assert "stops early" not in warned()
+
+
 def test_max_lr_caps_all_that_is_tried():
     loop = searching(2e-5, max_lr=0.003).run(300)
     assert max(loop.rates) == pytest.approx(0.003) and max(loop.rates) <= 0.003

@@ -59,6 +59,6 @@ def _apply(run: "Run", move: Move, decision: Decision) -> None:
 
 def _score(run: "Run") -> float:
     run.follow_weights()
-    if (ladder := run.schedule.search.ladder) is None:
+    if (kept_score := run.schedule.search.kept_score(run.schedule.user)) is None:
         return run.searcher.score_the_start()
-    return run.searcher.score_the_rung(ladder.best.score, is_overwritten=bool(run.writes.names()))
+    return run.searcher.score_the_rung(kept_score, is_overwritten=bool(run.writes.names()))

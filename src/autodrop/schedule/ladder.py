@@ -97,6 +97,20 @@ class Ladder:
     def has_blown_up(self) -> bool:
         return bool(self.rungs) and self._excess(self.rungs[-1]) > BLOW_UP
 
+    def is_scouting(self, limits: Limits) -> bool:
+        """At a rate far above the one that the run would go on with, which may do harm that the probe does not show."""
+        usable = HIGHEST_RUNG * max(limits.user_rate, self.settled_rate(limits))
+        return limits.may_rise and bool(self.rungs) and self.rungs[-1].rate > usable
+
+    def keeps_the_weights(self, limits: Limits) -> bool:
+        """Of the latest rung."""
+        return self.has_new_best and not self.is_scouting(limits)
+
+    def kept_score(self, limits: Limits) -> float:
+        """Of the weights that the search would go back to."""
+        earlier = (Ladder(self.start, self.rungs[:count]) for count in range(len(self.rungs), 0, -1))
+        return next((ladder.best.score for ladder in earlier if ladder.keeps_the_weights(limits)), self.start)
+
     def next_rate(self, limits: Limits) -> float | None:
         """`None` once the search is over."""
         if not self.rungs:

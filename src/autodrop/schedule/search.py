@@ -39,7 +39,7 @@ class Move:
     """What is to be done with the weights that were just scored."""
 
     keeps: bool = False  # as the best so far
-    goes_back: bool = False  # to the best
+    goes_back: bool = False  # to those that were kept
     resets_moments: bool = False  # of the optimizer
 
 
@@ -79,16 +79,19 @@ class Search:
         return step >= self._due or (self.ladder is not None and skipped_in_a_row == STALLING_SKIPS)
 
     def note_score(self, score: float, step: int, user: UserRate, *, is_last: bool) -> Move:
+        limits = self._limits(user)
         if self.ladder is None:
             self.ladder = ladder = Ladder(score)
             move = Move(keeps=True, resets_moments=step > 1)  # or momentum would train on a stream's probe after all
         else:
             self.ladder = ladder = self.ladder.with_rung(Rung(self.rate, score))
-            move = Move(ladder.has_new_best, ladder.must_undo, ladder.has_blown_up or not ladder.climbed)
-        rate = ladder.next_rate(self._limits(user))
+            move = Move(ladder.keeps_the_weights(limits), ladder.must_undo, ladder.has_blown_up or not ladder.climbed)
+        rate = ladder.next_rate(limits)
         self._due = step + self._rung_steps
         if is_last or rate is None or self._due > self.last_step:
             self.stop(user)
+            if ladder.is_scouting(limits):
+                return Move(goes_back=True, resets_moments=True)
             # On a plateau, the score does not show what the steps have gained.
             return Move(
                 goes_back=move.goes_back or not (move.keeps or ladder.is_on_a_plateau),
@@ -103,6 +106,9 @@ class Search:
         self.settled_rate = (
             self.ladder.settled_rate(self._limits(user)) if self.ladder and self.is_allowed else user.rate
         )
+
+    def kept_score(self, user: UserRate) -> float | None:
+        return self.ladder and self.ladder.kept_score(self._limits(user))
 
     def describe(self) -> str:
         """The scores, in words."""
