@@ -36,7 +36,7 @@ def test_the_error_names_the_checkpoint_that_was_resumed(tmp_path):
         make_trainer(tmp_path, [Accident(nan_gradient, 16), AutoDrop], **ROTATING).train(resume_from_checkpoint=True)
 
 
-@pytest.mark.parametrize(("step", "warmup_steps", "latest"), [(90, 0, 90), (5, 80, 51)])
+@pytest.mark.parametrize(("step", "warmup_steps", "latest"), [(90, 0, 90), (5, 80, 11)])
 def test_also_at_the_last_step_and_in_a_warm_up(tmp_path, step, warmup_steps, latest):
     trainer = make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop], max_steps=90, warmup_steps=warmup_steps)
     with pytest.raises(RuntimeError, match=f"by step {step}, and stayed so. No checkpoint was saved"):
@@ -121,10 +121,23 @@ def test_the_running_average_is_dropped_at_a_jump_and_begins_anew_after_it(steps
     assert state["vectors"]["running"] == averages
 
 
-@pytest.mark.parametrize(("late_loss", "good_step"), [(1.0, 50), (1.15, 30)])
+@pytest.mark.parametrize(("late_loss", "good_step"), [(1.0, 50), (1.07, 30)])
 def test_a_loss_that_is_somewhat_up_vouches_for_no_weights(late_loss, good_step):
     state = staged_losses(lambda step: late_loss if step > 60 else 1.0, 70, recover=True)
     assert state["guard"]["good_step"] == good_step
+
+
+def test_a_collapse_early_in_a_warm_up_is_seen_and_so_is_the_next():
+    """The losses, in tens of steps, are those of a post-norm transformer that falls back to guessing by frequency."""
+    means = [3.99, 3.36, 3.13, 2.87, 2.77, 2.79, 2.75, 2.90, 3.27, 3.40, 3.27, 2.73, 2.83, 2.91, 3.18, 3.34, 3.37]
+    options = {"warmup_steps": 200, "recover": True}
+    state = staged_losses(lambda step: means[(step - 1) // 10] + 0.1 * (-1) ** step, 170, **options)
+    assert findings(state["history"]) == [(110, "recovery"), (170, "recovery")]
+
+
+def test_blocks_that_differ_as_batches_sorted_by_length_do_are_no_blow_up():
+    state = staged_losses(lambda step: 2.0 - 0.2 * ((step - 1) // 10 % 5), 400, recover=True)
+    assert findings(state["history"]) == []
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ class Guard:
         """Something else has seen weights that are not finite."""
         self._is_suspect = self._not_finite_since is None
 
-    def is_due(self, step: int, skipped_in_a_row: int, *, is_measured: bool, is_last: bool) -> bool:
+    def is_due(self, step: int, skipped_in_a_row: int, *, steps_to_a_measurement: float, is_last: bool) -> bool:
         """A look syncs, so it waits for a measurement if one comes in time."""
         if not (self._recovers or self._is_strict or self.losses):
             return False
@@ -121,7 +121,10 @@ class Guard:
             return True
         steps = step - self._looked_at
         is_stalled = skipped_in_a_row > 0 and skipped_in_a_row % SHORTEST_BLOCK == 0 and step > 0
-        return is_stalled or steps >= (SHORTEST_BLOCK if is_measured else LONGEST_BLOCK)
+        if steps_to_a_measurement <= 0:
+            return is_stalled or steps >= SHORTEST_BLOCK
+        # A warm-up has no measurements, and is where a rate that is too high first shows.
+        return is_stalled or steps >= (LONGEST_BLOCK if steps_to_a_measurement < self._block else self._block)
 
     def look(self, step: int, *, is_last: bool) -> BlowUp | FalseAlarm | None:
         """All ranks call this together."""
@@ -209,7 +212,7 @@ class Guard:
         self.good.put_back()
         reset_moments(self._optimizer.layers)
         self._candidate.forget()
-        self._watch.forget_the_jump()
+        self._watch.forget_the_jump(PROOF)
         is_repeat = self._went_back_at is not None and step - self._went_back_at <= SOON * self._block
         self._repeats = self._repeats + 1 if is_repeat else 0
         self.lowered *= LOWERED_BY if is_repeat else 1

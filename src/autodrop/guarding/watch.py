@@ -1,7 +1,6 @@
 """Tells from the training loss, a block of steps at a time, when it has jumped and when it is back. No tensors."""
 
 import math
-from itertools import pairwise
 from statistics import fmean, median
 
 from ..checkpoint.schema import JumpState, WatchState
@@ -10,7 +9,7 @@ CALM_BLOCKS = 8  # that are remembered
 FEWEST_CALM_BLOCKS = 3
 # A jump is above all three: in deviations of a block's mean, and as shares of the loss and of its fall so far.
 DEVIATIONS = 5
-SHARE_OF_THE_LOSS = 0.2
+SHARE_OF_THE_LOSS = 0.1
 SHARE_OF_THE_FALL = 0.1
 HEALED = 0.4  # of that margin
 HEALING_BLOCKS = 4
@@ -57,8 +56,10 @@ class Watch:
         self.jump = {**self.jump, "is_reported": True}
         return is_news
 
-    def forget_the_jump(self) -> None:
+    def forget_the_jump(self, undone_blocks: int) -> None:
+        """And the blocks that led up to it, or the next one would be judged against them."""
         self.jump = None
+        self._calm = self._calm[: max(FEWEST_CALM_BLOCKS, len(self._calm) - undone_blocks)]
 
     def accept_the_jump(self) -> None:
         """The loss stays where it is now."""
@@ -93,7 +94,9 @@ class Watch:
 
     def _margin(self) -> float:
         # Batches that are grouped, as by length, make whole blocks differ by more than their steps suggest.
-        changes = [abs(after - before) for (before, _), (after, _) in pairwise(self._calm)]
-        deviation = max(math.sqrt(median(variance for _, variance in self._calm)), median(changes))
+        # A steady fall is no such scatter, and leaves each block between its neighbours.
+        means = [mean for mean, _ in self._calm]
+        scatter = 2 * fmean(abs(means[i] - median(means[i - 1 : i + 2])) for i in range(1, len(means) - 1))
+        deviation = max(math.sqrt(median(variance for _, variance in self._calm)), scatter)
         fall = (self._first_loss or 0.0) - self.usual_loss
         return max(DEVIATIONS * deviation, SHARE_OF_THE_LOSS * abs(self.usual_loss), SHARE_OF_THE_FALL * fall)

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 
 
 def step(run: "Run", *, is_last: bool) -> None:
-    is_measured = run.steps >= run.schedule.due
-    if run.guard.is_due(run.steps, run.counter.skipped_in_a_row, is_measured=is_measured, is_last=is_last):
+    wait = run.schedule.due - run.steps
+    if run.guard.is_due(run.steps, run.counter.skipped_in_a_row, steps_to_a_measurement=wait, is_last=is_last):
         _look(run, is_last=is_last)
 
 
