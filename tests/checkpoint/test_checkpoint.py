@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from torch import nn
 
 from autodrop.checkpoint import schema
-from autodrop.weights import coordinates
+from autodrop.weights import sample as sampling
 
 
 def continued(loop, **options):
@@ -63,7 +63,7 @@ def tensor_file(folder):
 @pytest.mark.slow
 def test_saving_and_loading_at_any_point_changes_nothing(options, dtype, cut, sample, through_folder):
     with pytest.MonkeyPatch.context() as patch, tempfile.TemporaryDirectory() as folder:
-        patch.setattr(coordinates, "SAMPLE_SIZE", sample)
+        patch.setattr(sampling, "SAMPLE_SIZE", sample)
         first = Loop(Regressor().to(dtype), **options).run(cut)
         second = continued(first, offload=True, **options)
         state = first.controller.state_dict()

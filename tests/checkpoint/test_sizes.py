@@ -10,6 +10,7 @@ from torch import nn
 from autodrop import AutoDropController
 from autodrop.checkpoint.resharding import SavedBlock, plan_transfers
 from autodrop.weights import Region, Shard, coordinates
+from autodrop.weights import sample as sampling
 
 
 def wander(optimizer, controller, steps):
@@ -82,11 +83,11 @@ def saved_by(kind, how, ranks):
             yield SavedBlock([(shard.name, shard.region) for shard in block.shards], [values].__getitem__)
 
 
-@pytest.mark.parametrize("kind", [coordinates.AllCoordinates, coordinates.SampledCoordinates])
+@pytest.mark.parametrize("kind", [coordinates.AllCoordinates, sampling.SampledCoordinates])
 @pytest.mark.parametrize("after", [("rows", 2), ("rows", 16), ("columns", 3), ("replicated", 1)])
 @pytest.mark.parametrize("before", [("rows", 5), ("columns", 4), ("replicated", 2)])
 def test_any_sharding_gives_each_rank_of_any_other_its_own_values(monkeypatch, kind, before, after):
-    monkeypatch.setattr(coordinates, "SAMPLE_SIZE", 60)
+    monkeypatch.setattr(sampling, "SAMPLE_SIZE", 60)
     monkeypatch.setattr(coordinates, "CPU_CHUNK", 40)
     saved = list(saved_by(kind, *before))
     for rank in range(after[1]):
@@ -98,7 +99,7 @@ def test_any_sharding_gives_each_rank_of_any_other_its_own_values(monkeypatch, k
         assert all(map(torch.equal, vector, expected))
 
 
-@pytest.mark.parametrize("kind", [coordinates.AllCoordinates, coordinates.SampledCoordinates])
+@pytest.mark.parametrize("kind", [coordinates.AllCoordinates, sampling.SampledCoordinates])
 def test_missing_rank_is_an_error(kind):
     with pytest.raises(ValueError, match="do not cover"):
         plan_transfers(vector_of(kind, "replicated", 0, 1)[0], list(saved_by(kind, "rows", 3))[1:])

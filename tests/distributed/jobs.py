@@ -20,7 +20,7 @@ from transformers.distributed import DistributedConfig
 
 from autodrop import AutoDrop, AutoDropController
 from autodrop.schedule import auto, climb, climber, ladder, search
-from autodrop.weights import coordinates
+from autodrop.weights import sample as sampling
 from autodrop.weights.names import without_wrappers
 
 from . import cpu_patches
@@ -383,7 +383,7 @@ def run_trainer(job, folder, witness, save_at, resume_at):
 
 
 def set_up(job):
-    coordinates.SAMPLE_SIZE = SAMPLE_SIZE
+    sampling.SAMPLE_SIZE = SAMPLE_SIZE
     if job.steps_back:
         auto.SPAN, climber.SHORTEST_RUN, climber.UNJUDGED_STEPS = 2, STEPS, WARMUP
         climb.Climb.bounces_beyond_doubt = lambda _: True

@@ -8,7 +8,7 @@ import pytest
 import reference
 from helpers import angles, events
 
-from autodrop.weights import coordinates
+from autodrop.weights import sample as sampling
 
 from .jobs import ADAM, POLICIES, RATE, SAMPLE_SIZE, STEPS, WARMUP, Job, logits_of, run
 from .launcher import launch
@@ -29,8 +29,8 @@ def one_process(policy, lora):
 
 def sampled(weights):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(coordinates, "SAMPLE_SIZE", SAMPLE_SIZE)
-        positions = coordinates.sample_positions({name: values.size for name, values in weights.items()})
+        patch.setattr(sampling, "SAMPLE_SIZE", SAMPLE_SIZE)
+        positions = sampling.sample_positions({name: values.size for name, values in weights.items()})
     return np.concatenate([values.flatten()[positions[name].numpy()] for name, values in weights.items()])
 
 

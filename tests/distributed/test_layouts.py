@@ -12,7 +12,7 @@ from torch.distributed.tensor import Replicate, Shard, distribute_tensor
 from torch.distributed.tensor.placement_types import _StridedShard
 
 from autodrop import AutoDropController
-from autodrop.weights import coordinates
+from autodrop.weights import sample as sampling
 from autodrop.weights.dtensor import dtensor_shard
 
 from .jobs import Job, build_model, prepare_loop, run, set_up
@@ -32,22 +32,22 @@ PLACEMENTS = [
 def sample_own_positions():
     """Each weight's value is its global position, so a sample shows where it was taken."""
     dist.init_process_group("gloo")
-    coordinates.SAMPLE_SIZE = 11
+    sampling.SAMPLE_SIZE = 11
     mesh, found = init_device_mesh("cpu", (2, 2)), []
     for shape, placements in PLACEMENTS:
         whole = torch.arange(float(np.prod(shape))).view(shape)
         shard = dtensor_shard("w", distribute_tensor(whole, mesh, placements, src_data_rank=None), 4)
-        own = coordinates.SampledCoordinates([shard], offload=False)
+        own = sampling.SampledCoordinates([shard], offload=False)
         own.read_into(sample := own.grow([]))
         found.append((shard.replicas, [int(value) for part in sample for value in part]))
     return found
 
 
 def test_ranks_together_sample_exactly_the_global_positions(monkeypatch):
-    monkeypatch.setattr(coordinates, "SAMPLE_SIZE", 11)
+    monkeypatch.setattr(sampling, "SAMPLE_SIZE", 11)
     for (shape, placements), *ranks in zip(PLACEMENTS, *launch(4, sample_own_positions), strict=True):
         replicas = 2 if Replicate() in placements else 1
-        expected = coordinates.sample_positions({"w": int(np.prod(shape))})["w"].tolist()
+        expected = sampling.sample_positions({"w": int(np.prod(shape))})["w"].tolist()
         assert {rank[0] for rank in ranks} == {replicas}
         assert sorted(value for _, values in ranks for value in values) == sorted(expected * replicas), placements
 

@@ -11,6 +11,7 @@ from torch import nn
 
 from autodrop import AutoDropController
 from autodrop.weights import coordinates
+from autodrop.weights import sample as sampling
 
 QUICK_RULES = {key: value for key, value in QUICK_PAPER.items() if key not in ("policy", "interval")}
 
@@ -103,8 +104,21 @@ def test_sample_positions_never_change():
         start, stop = j * total // 2**18, (j + 1) * total // 2**18
         return start + ((mixed >> 16) ^ mixed) % (stop - start)
 
-    positions = coordinates.sample_positions({"b": 10**7, "a": 3000})
+    positions = sampling.sample_positions({"b": 10**7, "a": 3000})
     assert torch.cat([positions["a"], positions["b"] + 3000]).tolist() == [position(j) for j in range(2**18)]
+
+
+@pytest.mark.parametrize("chunk", [40, 10**6])
+def test_small_tensors_are_read_together_and_each_value_keeps_its_place(monkeypatch, chunk):
+    monkeypatch.setattr(coordinates, "CPU_CHUNK", chunk)
+    monkeypatch.setattr(sampling, "SAMPLE_SIZE", 2000)
+    shapes = [(2, 8), (8, 2), (5,), (), (100, 90)] * 3 + [(3, 8)] * 9
+    model = nn.ParameterList(torch.randn(shape) for shape in shapes)
+    sample = AutoDropController(model, torch.optim.SGD(model.parameters(), lr=0.1))._run.followed.layout.sample
+    vector = sample.grow([])
+    sample.read_into(vector)
+    for shard, values in sample.by_name(vector):
+        assert torch.equal(values, model.get_parameter(shard.name).flatten()[sample.positions[shard.name]])
 
 
 def test_sample_leaves_the_random_generator_alone():
@@ -126,6 +140,8 @@ def test_odd_tensors_in_any_chunks(monkeypatch, chunk, policy):
         torch.randn(5, 6).t(),
         torch.randn(7, dtype=torch.float64),
         torch.randn(3, dtype=torch.complex64),
+        torch.randn(1, 3, 2, 2),  # these join earlier ones, past others
+        torch.randn(2, 5),
     ]
     model = nn.ParameterList(tensors)
 
@@ -178,8 +194,8 @@ def test_non_finite_weights_never_cause_a_drop(bad, options, warned):
 
 @pytest.mark.parametrize(("policy", "first"), [("paper", 3), ("auto", 16)])
 def test_non_finite_weight_stays_out_of_the_average_even_outside_the_sample(monkeypatch, policy, first):
-    monkeypatch.setattr(coordinates, "SAMPLE_SIZE", 100)
-    unsampled = min(set(range(1000)) - set(coordinates.sample_positions({"w": 1000})["w"].tolist()))
+    monkeypatch.setattr(sampling, "SAMPLE_SIZE", 100)
+    unsampled = min(set(range(1000)) - set(sampling.sample_positions({"w": 1000})["w"].tolist()))
     points = wander(first + 4, size=1000)
     points[first + 1, unsampled] = np.nan
     puppet = Puppet(points[0], policy=policy, interval=1, threshold=180, delay=3, early_drop=False)

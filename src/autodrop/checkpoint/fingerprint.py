@@ -8,7 +8,7 @@ from itertools import product
 import torch
 
 from ..weights import Ranks, Shard, pick
-from ..weights.coordinates import locate
+from ..weights.sample import locate
 
 _PARAMETERS = 64
 _VALUES = 4

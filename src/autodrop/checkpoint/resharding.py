@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ..weights import Region
 from ..weights.base import Runs
-from ..weights.coordinates import Coordinates, SampledCoordinates, Vector, locate
+from ..weights.coordinates import Coordinates, Vector
+from ..weights.sample import SampledCoordinates, locate
 
 
 @dataclass(frozen=True)

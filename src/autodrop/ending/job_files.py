@@ -19,7 +19,7 @@ from ..checkpoint.atomic import write_text
 
 JOB_PATTERN = "_autodrop*_job.json"
 # A look costs microseconds on a local disk, and may cost milliseconds on a remote one.
-_SHARE_OF_TIME = 1e-3
+_SHARE_OF_TIME = 1e-4
 _LONGEST_WAIT_SECONDS = 2.0
 
 

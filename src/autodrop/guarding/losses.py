@@ -22,7 +22,8 @@ class Losses:
         """Under accumulation, a step has several."""
         if isinstance(loss, Tensor) and loss.numel() == 1:
             local = loss.to_local() if hasattr(loss, "to_local") else loss
-            self._waiting.append((step, local.detach().reshape(()).to(torch.float32, copy=True)))
+            value = local.item() if local.is_cpu else local.detach().reshape(()).to(torch.float32, copy=True)
+            self._waiting.append((step, value))
         elif isinstance(loss, Real):
             self._waiting.append((step, float(loss)))
         else:

@@ -159,7 +159,8 @@ class TrainerHost(AccelerateHost):
     def _training_step(self, method: Callable[..., Any], model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         loss = method(model, inputs, *args, **kwargs)
         if isinstance(loss, Tensor) and loss.numel() == 1:
-            self._loss = loss.detach() if self._loss is None else self._loss + loss.detach()
+            value = loss.detach() if loss.requires_grad else loss
+            self._loss = value if self._loss is None else self._loss + value
         if self.run.config.recover:
             self._batches.append(inputs)
         return loss

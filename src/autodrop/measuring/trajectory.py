@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ..schedule import Measurement
-from ..weights.coordinates import AllCoordinates, Block, Coordinates, SampledCoordinates, Vector
+from ..weights.coordinates import AllCoordinates, Block, Coordinates, Vector
+from ..weights.sample import SampledCoordinates
 from .sums import PartialSum
 
 T = TypeVar("T")

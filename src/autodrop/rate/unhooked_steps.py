@@ -25,11 +25,13 @@ class UnhookedSteps:
         before = self._noted
         if now is None:
             return 0
-        if before is None or before.device != now.device:
+        if before is None or _device_of(before) != _device_of(now):
             return 1
-        return max(0, int(now - before)) if is_count and self.is_count else int(not torch.equal(now, before))
+        if is_count and self.is_count:
+            return max(0, int(now - before))
+        return int(not torch.equal(torch.as_tensor(now), torch.as_tensor(before)))
 
-    def _read(self) -> tuple[bool, Tensor | None]:
+    def _read(self) -> tuple[bool, Tensor | float | None]:
         groups = self._info.optimizer.param_groups
         state: Any = next(iter(self._info.state().values()), None)
         state = state if isinstance(state, dict) else {}
@@ -41,5 +43,11 @@ class UnhookedSteps:
         # Reading a device costs a sync, which only a step that could be replayed is worth.
         if value is None or (isinstance(value, Tensor) and not value.is_cpu and not may_replay):
             return False, None
+        if type(count) is Tensor and count.is_cpu and not count.ndim:  # the usual case, in one call into torch
+            return True, count.item()
         value = value.to_local() if hasattr(value, "to_local") else torch.as_tensor(value)
         return count is not None, value.detach().reshape(-1)[: _COMPARED_VALUES if count is None else 1].clone()
+
+
+def _device_of(value: Tensor | float) -> torch.device:
+    return value.device if isinstance(value, Tensor) else torch.device("cpu")

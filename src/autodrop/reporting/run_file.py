@@ -19,7 +19,7 @@ from .log import Log
 from .run_file_format import PATTERN, SUFFIX, VERSION, VERSION_KEY
 
 # The file is rewritten whole, so how often depends on how long that takes.
-SHARE_OF_TIME = 1e-3
+SHARE_OF_TIME = 3e-4
 ALLOWANCE_SECONDS = 0.02
 ROUNDING = 1e-14  # of a rate, as a share of it
 

@@ -197,11 +197,10 @@ class Run:
     def _measure(self) -> Measurement | None:
         """`None` if there is nothing to decide, because others have changed the weights."""
         measurement, change = self.meter.measure(
-            self.writes.names(),
+            self.writes.take(),
             check_all=self.schedule.averages_at(self.steps),
             is_averaging=bool(self.averages.window),
         )
-        self.writes.clear()
         if not measurement.finite:
             self.guard.suspect()
             messages.warn_of_weights_that_are_not_finite(self.log, self.steps)
@@ -238,7 +237,7 @@ class Run:
         if self.config.keep_average and self.averages.is_update_due(self.steps):
             self.follow_shapes()
             if not (self.averages.running or self.meter.is_started):
-                self.writes.clear()  # they came before the average, and no measurement waits for them
+                self.writes.take()  # they came before the average, and no measurement waits for them
             with signals_deferred():
                 self.averages.update_running(self.steps)
 
@@ -328,9 +327,9 @@ class Run:
 
     def _drop_unjudged_writes(self) -> None:
         """No measurement will tell whether they were harmless, so the running average cannot reach across them."""
-        if self.averages.running and any(self.ranks.gather(bool(self.writes.names()))):
+        written = self.writes.take()
+        if self.averages.running and any(self.ranks.gather(bool(written))):
             self.averages.forget_running()
-        self.writes.clear()
 
     def close(self) -> None:
         """Let go of the optimizer, and free all tensors."""

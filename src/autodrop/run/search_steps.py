@@ -47,7 +47,7 @@ def _apply(run: "Run", move: Move, decision: Decision) -> None:
         run.guard.forget()
     run.searcher.apply(move)
     run.writes.overlook()
-    run.writes.clear()
+    run.writes.take()
     if decision.restarts:
         run.searcher.forget()
         run.guard.begin(run.steps)

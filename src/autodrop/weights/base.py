@@ -2,17 +2,30 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 #: Ranges `(start, stop)` of global indices along one dimension, in the order in which a rank stores them.
 Runs = tuple[tuple[int, int], ...]
-Stamps = dict[int, tuple[int, int]]
+
+
+class Stamps(NamedTuple):
+    """Of some parameters, in columns: that is several times faster to make than a row for each."""
+
+    ids: Sequence[int] = ()
+    versions: Sequence[int] = ()
+    addresses: Sequence[int] = ()
+
+    def written_since(self, before: "Stamps") -> set[int]:
+        """The ids of those that are new or have another stamp."""
+        if self == before:
+            return set()
+        return {key for key, _, _ in set(zip(*self, strict=True)) - set(zip(*before, strict=True))}
 
 
 @dataclass(frozen=True)
@@ -91,6 +104,8 @@ class Shard:
     read: Callable[[], Tensor]
     #: Returns the same values with all that the optimizer adds to their precision.
     read_precise: Callable[[], Values] | None = None
+    #: The tensor that `read` does no more than detach, if there is one.
+    parameter: Tensor | None = None
 
     def values(self) -> Values:
         return Values(self.read()) if self.read_precise is None else self.read_precise()
@@ -107,19 +122,23 @@ class Weights(ABC):
     def names(self) -> list[str]:
         """The name of every parameter of the model."""
 
-    def version(self) -> Hashable:
+    def version(self) -> object:
         """A cheap value that changes whenever `shards()` may."""
         return None
 
     def stamps(self) -> Stamps:
-        """For each trainable parameter by its `id`, a value that changes when it is written. Touches no device."""
-        return {}
+        """Of the trainable parameters. A write changes the stamp. Touches no device."""
+        return Stamps()
 
     def names_of(self, ids: Collection[int]) -> set[str]:
         return set()
 
     def ids_of(self, names: Collection[str]) -> set[int]:
         return set()
+
+    def adds_precision(self) -> bool:
+        """Whether the `values` of any shard may be other than what it reads."""
+        return False
 
     def find_unread_precision(self) -> str | None:
         """Names what seems to hold the weights more precisely than `shards()` gives them."""

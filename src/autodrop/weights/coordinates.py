@@ -1,7 +1,6 @@
-"""A rank's weights as one vector: all of its coordinates, or a fixed sample of them."""
+"""A rank's weights as one vector, in blocks that are walked a chunk at a time."""
 
-import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import accumulate
@@ -9,10 +8,9 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from .base import Region, Shard, Values, pick
+from .base import Shard, Values
 from .memory import Spec, allocate_on_host, try_allocate
 
-SAMPLE_SIZE = 2**18
 # On a CPU a chunk should stay in cache across several operations; elsewhere it should keep kernel launches few.
 CPU_CHUNK = 2**19
 ACCELERATOR_CHUNK = 2**21
@@ -55,7 +53,7 @@ class Coordinates:
             values = shard.read()
             kind = (values.device, values.dtype, shard.replicas)
             block = open_blocks.get(kind)
-            if block is None or (packs_up_to_a_chunk and block.size + size > _chunk_size(values.device)):
+            if block is None or (packs_up_to_a_chunk and block.size + size > chunk_size(values.device)):
                 home = torch.device("cpu") if offload else values.device
                 block = Block(values.device, home, torch.promote_types(values.dtype, torch.float32), shard.replicas)
                 open_blocks[kind] = block
@@ -126,8 +124,11 @@ class Coordinates:
 class AllCoordinates(Coordinates):
     """Walks the weights a chunk at a time, so that no temporary grows with the model."""
 
-    def __init__(self, shards: list[Shard], *, offload: bool) -> None:
+    def __init__(
+        self, shards: list[Shard], *, offload: bool, adds_precision: Callable[[], bool] = lambda: True
+    ) -> None:
         super().__init__(shards, [shard.region.size for shard in shards], offload=offload, packs_up_to_a_chunk=True)
+        self._adds_precision = adds_precision
 
     def chunks(self, *vectors: Vector) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
         """Yield a block, a chunk of its weights (read-only, and valid until the next), and that of each vector."""
@@ -145,7 +146,7 @@ class AllCoordinates(Coordinates):
             if len(values.parts) == 1:
                 target.view(values.parts[0].shape).copy_(values.parts[0])
                 continue
-            for chunk in _precise_chunks(values, _chunk_size(values.parts[0].device)):
+            for chunk in _precise_chunks(values, chunk_size(values.parts[0].device)):
                 target[: len(chunk)].copy_(chunk)
                 target = target[len(chunk) :]
 
@@ -153,15 +154,15 @@ class AllCoordinates(Coordinates):
         # One buffer for all packed blocks: a new one for each fragments the heap by as much as the model's size.
         buffers: dict[tuple[torch.device, torch.dtype], Tensor] = {}
         longest = max((block.size for block in self.blocks if len(block.shards) > 1), default=0)
+        adds_precision = self._adds_precision()
         for index, block in enumerate(self.blocks):
-            values = [shard.values() for shard in block.shards]
-            if len(values) == 1:
+            if len(block.shards) == 1:
                 start = 0
-                for weights in _precise_chunks(values[0], _chunk_size(block.source)):
+                for weights in _precise_chunks(block.shards[0].values(), chunk_size(block.source)):
                     yield index, start, weights
                     start += len(weights)
                 continue
-            tensors = [one.join(*one.parts).reshape(-1) for one in values]
+            tensors = [tensor.data.flatten() for tensor in joined_values(block.shards, adds_precision=adds_precision)]
             kind = (tensors[0].device, reduce(torch.promote_types, {tensor.dtype for tensor in tensors}))
             if kind not in buffers:
                 specs = [(longest, kind[1], kind[0])]
@@ -171,62 +172,15 @@ class AllCoordinates(Coordinates):
             yield index, 0, torch.cat(tensors, out=buffer[: block.size])
 
 
-class SampledCoordinates(Coordinates):
-    """The same coordinates of the same model, however it is sharded."""
-
-    def __init__(self, shards: list[Shard], *, offload: bool) -> None:
-        self.positions = sample_positions({shard.name: math.prod(shard.region.shape) for shard in shards})
-        local = {shard.name: locate(self.positions[shard.name], shard.region)[1] for shard in shards}
-        super().__init__(shards, [len(local[s.name]) for s in shards], offload=offload, packs_up_to_a_chunk=False)
-        self._indices = [torch.cat([local[s.name] for s in block.shards]).to(block.home) for block in self.blocks]
-
-    def read_into(self, vector: Vector) -> None:
-        for block, indices, target in zip(self.blocks, self._indices, vector, strict=True):
-            parts = zip(block.shards, indices.to(block.shards[0].read().device).split(block.sizes), strict=True)
-            target.copy_(torch.cat([_pick_precise(shard.values(), part) for shard, part in parts]))
-
-
-def sample_positions(sizes: dict[str, int]) -> dict[str, Tensor]:
-    """Flat positions in each parameter: one from each of `SAMPLE_SIZE` equal stretches of the model.
-
-    Checkpoints depend on these positions, so they come from integer arithmetic and not from a library's generator.
-    """
-    names = sorted(sizes)
-    starts = [0, *accumulate(sizes[name] for name in names)]
-    count = min(SAMPLE_SIZE, starts[-1])
-    edges = torch.arange(count + 1, device="cpu") * starts[-1] // max(1, count)
-    mixed = torch.arange(1, count + 1, device="cpu")
-    for _ in range(3):
-        mixed = ((mixed >> 16) ^ mixed) * 0x45D9F3B & 0xFFFFFFFF
-    positions = edges[:-1] + ((mixed >> 16) ^ mixed) % edges.diff()
-    cuts = torch.searchsorted(positions, torch.tensor(starts, device="cpu")).tolist()
-    return {name: positions[cuts[i] : cuts[i + 1]] - starts[i] for i, name in enumerate(names)}
-
-
-def locate(positions: Tensor, region: Region) -> tuple[Tensor, Tensor]:
-    """Which of a parameter's flat `positions` lie in `region`, and where those are in its flat local values."""
-    held = torch.ones_like(positions, dtype=torch.bool)
-    if region == Region.whole(region.shape):
-        return held, positions
-    local = torch.zeros_like(positions)
-    stride = math.prod(region.grid)
-    for size, local_size, runs in zip(region.grid, region.local_shape, region.runs, strict=True):
-        stride //= max(1, size)
-        along = positions // max(1, stride) % max(1, size)
-        local_along = torch.full_like(along, -1)
-        for (start, stop), offset in zip(runs, Region.offsets(runs), strict=False):
-            local_along = torch.where((start <= along) & (along < stop), along - start + offset, local_along)
-        held &= local_along >= 0
-        local = local * local_size + local_along
-    return held, local[held]
-
-
-def _chunk_size(device: torch.device) -> int:
+def chunk_size(device: torch.device) -> int:
     return CPU_CHUNK if device.type == "cpu" else ACCELERATOR_CHUNK
 
 
-def _pick_precise(values: Values, indices: Tensor) -> Tensor:
-    return values.join(*(pick(part, indices.to(part.device)) for part in values.parts))
+def joined_values(shards: list[Shard], *, adds_precision: bool) -> list[Tensor]:
+    """Each shard's precise values. They may be the parameters themselves, which saves a call into torch for each."""
+    if adds_precision:
+        return [values.join(*values.parts) for values in map(Shard.values, shards)]
+    return [shard.read() if shard.parameter is None else shard.parameter for shard in shards]
 
 
 def _precise_chunks(values: Values, limit: int) -> Iterator[Tensor]:

@@ -1,28 +1,32 @@
 """The weights that a run follows: those that train, until some are added, frozen or reshaped."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from functools import cached_property
 
 import torch
 
 from .base import Region, Shard, Weights
-from .coordinates import AllCoordinates, SampledCoordinates
+from .coordinates import AllCoordinates
+from .sample import SampledCoordinates
 
 
 class Layout:
     """A fixed set of shards, and the coordinates in which vectors of them are kept."""
 
-    def __init__(self, shards: list[Shard], world_size: int, *, offload: bool) -> None:
+    def __init__(
+        self, shards: list[Shard], world_size: int, *, offload: bool, adds_precision: Callable[[], bool]
+    ) -> None:
         self.shards = sorted(shards, key=lambda shard: shard.name)
         self.regions: dict[str, Region] = {shard.name: shard.region for shard in self.shards}
         self.is_replicated = all(shard.replicas == world_size for shard in shards)
-        self.everything = AllCoordinates(self.shards, offload=offload)
+        self.everything = AllCoordinates(self.shards, offload=offload, adds_precision=adds_precision)
         self.device = self.everything.blocks[0].home if self.everything.blocks else torch.device("cpu")
         self._offload = offload
+        self._adds_precision = adds_precision
 
     @cached_property
     def sample(self) -> SampledCoordinates:
-        return SampledCoordinates(self.shards, offload=self._offload)
+        return SampledCoordinates(self.shards, offload=self._offload, adds_precision=self._adds_precision)
 
 
 class FollowedWeights:
@@ -63,4 +67,4 @@ class FollowedWeights:
             self._version = object()
 
     def _layout_of(self, shards: list[Shard]) -> Layout:
-        return Layout(shards, self._world_size, offload=self._offload)
+        return Layout(shards, self._world_size, offload=self._offload, adds_precision=self._weights.adds_precision)

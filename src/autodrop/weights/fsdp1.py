@@ -1,6 +1,6 @@
 """FSDP1, whose masters are slices of flat parameters, with or without `use_orig_params`."""
 
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,11 +16,11 @@ class FSDP1Weights(NativeWeights):
     reads_optimizer_state = False
 
     # FSDP1 swaps its parameters' data at every forward, so neither shapes nor stamps tell anything.
-    def version(self) -> Hashable:
+    def version(self) -> object:
         return tuple(map(id, self._trainable()))
 
     def stamps(self) -> Stamps:
-        return {}
+        return Stamps()
 
     def names(self) -> list[str]:
         flattened = [shard.name for _, shard in self._flattened()]

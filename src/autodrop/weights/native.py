@@ -1,8 +1,10 @@
 """Weights that the optimizer holds as they are: plain, replicated (DDP), spread over devices, or DTensors."""
 
-from collections.abc import Callable, Collection, Hashable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import chain
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -14,6 +16,7 @@ from .names import parameter_names
 from .precise import PreciseWeights, local
 
 _FSDP_CLASSES = ("FSDPModule", "FullyShardedDataParallel")
+_TRAITS: tuple[Callable[[Tensor], object], ...] = (id, *map(attrgetter, ("shape", "dtype", "device")))
 
 
 def is_dtensor(parameter: Tensor) -> bool:
@@ -31,12 +34,19 @@ class NativeWeights(Weights):
         self._precise = PreciseWeights(optimizers)
         self._originals = {id(copy): parameter for parameter, copy in self._precise.host_copies.items()}
 
-    def version(self) -> Hashable:
-        return tuple((id(p), p.shape, p.dtype, p.device) for p in self._trainable())
+    def version(self) -> object:
+        trainable = self._trainable()
+        return [list(map(trait, trainable)) for trait in _TRAITS]
 
     def stamps(self) -> Stamps:
         """Reads torch's private `_version`. A write through `.data` leaves it alone; new `.data` has a new address."""
-        return {id(p): (p._version, p.data_ptr() if type(p) is nn.Parameter else 0) for p in self._trainable()}
+        trainable = self._trainable()
+        plain = nn.Parameter
+        addresses = [p.data_ptr() if type(p) is plain else 0 for p in trainable]
+        return Stamps(list(map(id, trainable)), [p._version for p in trainable], addresses)
+
+    def adds_precision(self) -> bool:
+        return self._precise.may_be_kept()
 
     def names_of(self, ids: Collection[int]) -> set[str]:
         return {name for name, parameter in self._optimized() if id(parameter) in ids}
@@ -84,8 +94,8 @@ class NativeWeights(Weights):
         return parameter_names(self._model)
 
     def _trainable(self) -> list[Tensor]:
-        held = [parameter for group in self._optimizer.param_groups for parameter in group["params"]]
-        parameters = [self._originals.get(id(p), p) for p in held] if self._originals else held
+        held = chain.from_iterable(group["params"] for group in self._optimizer.param_groups)
+        parameters = (self._originals.get(id(p), p) for p in held) if self._originals else held
         return [parameter for parameter in parameters if parameter.requires_grad]
 
     def _optimized(self) -> Iterator[tuple[str, Tensor]]:
@@ -115,4 +125,5 @@ class NativeWeights(Weights):
             shard = dtensor_shard(name, parameter, self._world_size)  # type: ignore[arg-type]
             return replace(shard, read_precise=read_precise)
         region = Region.whole((*parameter.shape, 2) if parameter.is_complex() else parameter.shape)
-        return Shard(name, region, self._world_size, partial(local, parameter), read_precise)
+        plain = parameter if type(parameter) is nn.Parameter and not parameter.is_complex() else None
+        return Shard(name, region, self._world_size, partial(local, parameter), read_precise, plain)

@@ -104,6 +104,12 @@ class PreciseWeights:
             return ScaledMasters(layer, parameter, weights)
         return Masters(kept, weights)
 
+    def may_be_kept(self) -> bool:
+        """For any parameter. One look at all states is far cheaper than `values` for each."""
+        tables = [table for layer in self._layers if isinstance(table := getattr(layer, "state", None), dict)]
+        keys = {key for table in tables for state in table.values() if isinstance(state, dict) for key in state}
+        return bool(self.host_copies) or not keys.isdisjoint((*MASTER_KEYS, *REMAINDER_KEYS))
+
     def find_unread(self, parameter: Tensor, *, reads_known: bool) -> str | None:
         """Names what seems to hold `parameter` more precisely, and is not read."""
         layer, state = self._state_of(parameter)

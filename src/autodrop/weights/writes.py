@@ -51,14 +51,16 @@ class OutsideWrites:
         self._saw_the_step = False
 
     def names(self) -> set[str]:
-        """Those that were written since `clear`."""
+        """Those that were written since `take`."""
         self._look()
         return self._names | self._weights.names_of(self._ids) if self._ids else self._names
 
-    def clear(self) -> None:
-        self._look()
+    def take(self) -> set[str]:
+        """The names, and a fresh start."""
+        names = self.names()
         self._ids = set()
         self._names = set()
+        return names
 
     def overlook(self) -> None:
         """Whatever was written since the last look has been undone."""
@@ -78,7 +80,6 @@ class OutsideWrites:
         if before is None:
             return
         self._stamps = now = self._weights.stamps()
-        if now != before:
-            written = {key for key, stamp in now.items() if before.get(key) != stamp}
+        if written := now.written_since(before):
             self._this_gap |= written
             self._ids = (self._ids | written) - (written & self._last_gap)
