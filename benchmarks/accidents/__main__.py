@@ -7,26 +7,30 @@ from statistics import fmean
 
 from ..regret.results import Results
 from ..regret.runs import Run, prepare_process
-from ..regret.tasks import TASKS
 from ..regret.worker import work
-from .runs import ACCIDENTS, GUARDS, AccidentRun, execute
+from .runs import ACCIDENTS, GUARDS, AccidentRun, execute, task_named
 
-RATES = {"gpt": 3e-3, "resnet-sgd": 3e-2}  # linear decay's best
-UNSTABLE = {"30 times the rate": 0.09, "100 times the rate": 0.3}  # of the GPT
+RATES = {"gpt": 3e-3, "resnet-sgd": 3e-2, "post-norm": 3e-3}  # the first two are linear decay's best
+UNSTABLE_RATES = {"post-norm": (0.02, 0.03)}  # such a task needs no accident
 SEEDS = (0, 1)
 
 
-def runs_of(task: str, guard: str, accident: str = "none", rate: float | None = None) -> list[Run]:
-    options = {"accident": accident, "is_unstable": rate is not None}
+def runs_of(
+    task: str, guard: str, accident: str = "none", rate: float | None = None, *, searches: bool = True
+) -> list[Run]:
+    options = {"accident": accident, "is_unstable": not searches}
     return [AccidentRun(task, guard, rate or RATES[task], seed, options) for seed in SEEDS]
 
 
 def rows(task: str) -> dict[str, list[list[Run]]]:
     """For each row, the runs of each guard."""
-    table = {accident: [runs_of(task, guard, accident) for guard in GUARDS] for accident in ACCIDENTS}
-    for title, rate in UNSTABLE.items() if task == "gpt" else ():
-        table[f"{title}, with no search and no clipping"] = [runs_of(task, guard, rate=rate) for guard in GUARDS]
-    return table
+    if task not in UNSTABLE_RATES:
+        return {accident: [runs_of(task, guard, accident) for guard in GUARDS] for accident in ACCIDENTS}
+    table = {f"the rate {RATES[task]:g}": [runs_of(task, guard) for guard in GUARDS]}
+    for rate in UNSTABLE_RATES[task]:
+        title = f"the rate {rate:g}, with no search and no clipping"
+        table[title] = [runs_of(task, guard, rate=rate, searches=False) for guard in GUARDS]
+    return {**table, f"the rate {rate:g}": [runs_of(task, guard, rate=rate) for guard in GUARDS]}
 
 
 def cell(results: Results, runs: list[Run]) -> str:
@@ -41,13 +45,13 @@ def cell(results: Results, runs: list[Run]) -> str:
 def document(results: Results) -> str:
     parts = [
         "# Accidents",
-        "Test loss over that of the undisturbed run at the tuned rate, as a geometric mean over two seeds. In brackets "
+        "Test loss over that of the undisturbed run in the first row, as a geometric mean over two seeds. In brackets "
         "is how often `recover` went back, in both runs together.",
     ]
     for task in RATES:
         table = [["", *GUARDS], ["---"] * (len(GUARDS) + 1)]
         table += [[title, *(cell(results, runs) for runs in row)] for title, row in rows(task).items()]
-        parts += [f"## {TASKS[task].title}", "\n".join(f"| {' | '.join(row)} |" for row in table)]
+        parts += [f"## {task_named(task).title}", "\n".join(f"| {' | '.join(row)} |" for row in table)]
     return "\n\n".join(parts) + "\n"
 
 

@@ -1,4 +1,4 @@
-"""One run of a task of the regret benchmark, in which something goes wrong."""
+"""One run in which something goes wrong."""
 
 import math
 import time
@@ -17,10 +17,11 @@ from autodrop.rule_version import RULE_VERSION
 
 from ..regret.digest import digest
 from ..regret.ours import make_probe
-from ..regret.runs import Result, Run, task_code
-from ..regret.tasks import TASKS
+from ..regret.runs import Result, Run, watch_code
+from ..regret.tasks import TASKS, Task
 from ..regret.trainer.same_batches import WithLoss
 from ..regret.training import Training
+from .unstable import POST_NORM_GPT
 
 #: The share of the run at which each comes.
 ACCIDENTS = {
@@ -39,7 +40,7 @@ class AccidentRun(Run):
     """Its method is one of `GUARDS`."""
 
     def describe(self) -> Result:
-        return {**asdict(self), "task_code": task_code(self.task), "method_code": _method_code()}
+        return {**asdict(self), "task_code": _task_code(self.task), "method_code": _method_code()}
 
 
 @dataclass
@@ -58,8 +59,12 @@ class Skipper:
         return is_outlier
 
 
+def task_named(name: str) -> Task:
+    return POST_NORM_GPT if name == "post-norm" else TASKS[name]
+
+
 def execute(run: Run, folder: Path | None) -> Result:
-    training = Training(TASKS[run.task], run.rate, run.seed, folder)
+    training = Training(task_named(run.task), run.rate, run.seed, folder)
     start = time.process_time()
     details = train(training, run.method, **run.options)
     return {
@@ -109,5 +114,10 @@ def _strike(accident: str, parameters: list[Tensor], optimizer: torch.optim.Opti
 
 
 @cache
+def _task_code(name: str) -> str:
+    return digest(task_named(name), Training)
+
+
+@cache
 def _method_code() -> str:
-    return digest(train, RULE_VERSION)
+    return digest(train, RULE_VERSION, watch_code())

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 import transformers
 
+from autodrop.guarding.watch import Watch
 from autodrop.rule_version import rule_version
 
 from .digest import digest
@@ -53,6 +54,12 @@ def method_code(name: str, in_trainer: bool = False) -> str:
     return digest(_train(name, in_trainer), release, rules)
 
 
+@cache
+def watch_code() -> str:
+    """Of the test for a jump of the loss. It decides nothing in a calm run, so it is no part of the key."""
+    return digest(Watch, within="autodrop")
+
+
 def uses_trainer(task: str) -> bool:
     return isinstance(TASKS[task], TrainerTask)
 
@@ -77,6 +84,8 @@ def execute(run: Run, folder: Path | None) -> Result:
     start = time.process_time()
     details = _train(run.method, uses_trainer(run.task))(training, **run.options) or {}
     scores = {split: training.evaluate(split) for split in ("validation", "test")}
+    if METHODS[run.method].uses_autodrop:
+        details = {**details, "watch_code": watch_code()}
     return {**run.describe(), **scores, "cpu_seconds": round(time.process_time() - start, 1), **details}
 
 

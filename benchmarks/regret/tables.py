@@ -10,7 +10,7 @@ from autodrop.rule_version import RISING_RULE_VERSION, RULE_VERSION
 from .methods import BASELINE, METHODS
 from .plan import COLUMNS, HELD_OUT_SEED, PEERS_COLUMNS, Plan, make_plan, with_the_held_out_seed
 from .results import Results
-from .runs import Result, method_code
+from .runs import Result, method_code, watch_code
 from .tasks import TASKS
 
 INCOMPLETE = "…"
@@ -100,7 +100,7 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         "otherwise, a 10% warm-up. The peers have their own rates, and do not run in the empty cells.",
         f"AutoDrop's rules are at version {RULE_VERSION}, and at {RISING_RULE_VERSION} with `find_lr`. The rows' code "
         f"has the digests {digests}.",
-        _alarms([run for run in results.current() if run["task"] in tasks and run["method"] in ours]),
+        _alarms([run for run in results.current() if run["task"] in tasks and run.get("watch_code") == watch_code()]),
     ]
     if seeds:
         parts.append(f"**A preview**, of at most {seeds} of each task's seeds.")
@@ -112,7 +112,9 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
 def _alarms(runs: list[Result]) -> str:
     alarms = [run for run in runs if any(event == "blow-up" for _, event in run.get("events", ()))]
     names = "".join(f" One was {run['method']} on {run['task']} at {run['rate']:g}." for run in alarms)
-    return f"AutoDrop reported a blow-up in {len(alarms)} of its {len(runs)} runs.{names}"
+    return (
+        f"Of the {len(runs)} runs with the test for a jump `{watch_code()}`, {len(alarms)} reported a blow-up.{names}"
+    )
 
 
 def _figure(value: float) -> str:

@@ -1,0 +1,1 @@
+"""DPO and GRPO through TRL, on a small pretrained model."""
