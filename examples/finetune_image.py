@@ -1,4 +1,4 @@
-"""Fine-tune an image model from the Hub on a part of CIFAR-10. See docs/examples.md."""
+"""Fine-tune an image model from the Hub on a part of CIFAR-10. AutoDrop finds the rate. See examples/README.md."""
 
 import sys
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ from transformers import (
     set_seed,
 )
 
-from autodrop import AutoDrop, AutoDropConfig
+from autodrop import AutoDrop, AutoDropConfig, summarize
 
 sys.path.insert(0, str(Path(__file__).with_name("image_classification")))  # to read data sets as that example does
 
@@ -27,7 +27,7 @@ from classifier.flags.arguments import DataArguments
 
 DEFAULTS = {
     "output_dir": "runs/finetune_image",
-    "learning_rate": 2e-5,
+    "learning_rate": 2e-5,  # the usual guess for a whole transformer
     "warmup_steps": 10,
     "num_train_epochs": 1,
     "per_device_train_batch_size": 16,
@@ -55,6 +55,7 @@ def accuracy(prediction: EvalPrediction) -> dict[str, float]:
 def main() -> None:
     parser = HfArgumentParser((Task, AutoDropConfig, TrainingArguments))
     parser.set_defaults(**DEFAULTS)
+    parser.set_defaults(find_lr=parser.parse_known_args()[0].policy == "auto")  # the other policies have no search
     task, config, args = parser.parse_args_into_dataclasses()
     set_seed(args.seed)
 
@@ -97,6 +98,8 @@ def main() -> None:
     trainer.save_model()
     trainer.save_metrics("eval", trainer.evaluate())
     trainer.save_state()
+    if args.should_save:
+        print("AutoDrop's verdict:", *summarize(args.output_dir)["verdict"] or (), sep="\n  ")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Fine-tune a language model with LoRA, in TRL's SFTTrainer. See docs/examples.md."""
+"""Fine-tune a language model with LoRA, in TRL's SFTTrainer. AutoDrop finds the rate. See examples/README.md."""
 
 from dataclasses import dataclass
 
@@ -7,13 +7,13 @@ from peft import LoraConfig
 from transformers import HfArgumentParser, set_seed
 from trl import SFTConfig, SFTTrainer
 
-from autodrop import AutoDrop, AutoDropConfig
+from autodrop import AutoDrop, AutoDropConfig, summarize
 
 LINES_IN_A_PASSAGE = 12
 DEFAULTS = {
     "output_dir": "runs/lora_sft",
-    "learning_rate": 2e-3,
-    "warmup_steps": 10,
+    "learning_rate": 2e-4,  # the usual guess for LoRA, and here too low
+    "warmup_steps": 15,
     "max_steps": 150,
     "max_length": 64,
     "per_device_train_batch_size": 4,
@@ -42,6 +42,7 @@ def passages(lines: Dataset) -> Dataset:
 def main() -> None:
     parser = HfArgumentParser((Task, AutoDropConfig, SFTConfig))
     parser.set_defaults(**DEFAULTS)
+    parser.set_defaults(find_lr=parser.parse_known_args()[0].policy == "auto")  # the other policies have no search
     task, config, args = parser.parse_args_into_dataclasses()
     set_seed(args.seed)
 
@@ -62,6 +63,8 @@ def main() -> None:
     after = trainer.evaluate()["eval_loss"]
     trainer.save_metrics("eval", {"eval_loss_before": before, "eval_loss": after})
     trainer.save_state()
+    if args.should_save:
+        print("AutoDrop's verdict:", *summarize(args.output_dir)["verdict"] or (), sep="\n  ")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Runs every code block of the README and the docs.
+"""Runs every code block of the README and the docs, but for the recipes, which have a file of their own.
 
 Python blocks find the objects that their page assumes. A shell block runs in bash, which records each command; those
 then run here, cut down to a few steps on local data.
@@ -28,12 +28,15 @@ from transformers.utils import ModelOutput
 from autodrop import AutoDrop, summarize
 from autodrop.cli import main as autodrop_command
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    *sorted(page for part in ("docs", "examples", "benchmarks") for page in ROOT.glob(f"{part}/**/*.md")),
+]
 BLOCKS = [
-    pytest.param(token.info, token.content, id=f"{page.name}:{token.map[0] + 1}")
+    pytest.param(token.info, token.content, id=f"{page.relative_to(ROOT)}:{token.map[0] + 1}")
     for page in PAGES
     for token in MarkdownIt().parse(page.read_text(encoding="utf-8"))
-    if token.type == "fence" and token.info
+    if token.type == "fence" and token.info and page.name != "recipes.md"
 ]
 QUICK = "--use_cpu --report_to none --max_steps 2 --warmup_steps 0"
 
@@ -162,7 +165,7 @@ def test_code_block_runs(language, code, tmp_path, monkeypatch, earlier_runs):
         run_shell(code, tmp_path, monkeypatch)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / file if file else page
@@ -182,3 +185,8 @@ def test_the_readme_repeats_the_published_regrets():
 
     assert cells(figures)
     assert cells(figures) <= cells(results.split("\n## ")[1])
+
+
+def test_the_manual_is_read_in_twenty_minutes():
+    pages = [ROOT / f"docs/{name}.md" for name in ("choosing", "recipes", "trainer", "troubleshooting")]
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) < 5000

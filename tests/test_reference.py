@@ -96,7 +96,8 @@ def texts(node):
 
 
 def test_each_warning_is_explained_and_each_explanation_has_its_warning():
-    quotes = re.findall("“(.+?)”", (ROOT / "docs/troubleshooting.md").read_text(encoding="utf-8"))
+    pages = [ROOT / f"docs/{name}.md" for name in ("troubleshooting", "accelerate", "scripts")]
+    quotes = [quote for page in pages for quote in re.findall("“(.+?)”", page.read_text(encoding="utf-8"))]
     trees = [ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "src").rglob("*.py")]
     calls = [node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Call)]
     warnings = [" ".join(texts(call.args[-1])) for call in calls if getattr(call.func, "attr", "") in WARNING_CALLS]

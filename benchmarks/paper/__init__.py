@@ -1,1 +1,1 @@
-"""The experiments of the AutoDrop paper, through the image example. See docs/paper.md."""
+"""The experiments of the AutoDrop paper, through the image example. See benchmarks/paper/README.md."""

@@ -32,8 +32,8 @@ NARROW_SCHEDULES = {
     "paper": ("paper", ""),
     "paper-threshold0.2": ("paper", " --threshold 0.2"),  # what its warning names on this network
     "paper-heeding": ("paper", f" {HEED_WARNING}"),
-    "auto": ("auto", " --early_drop false"),
-    "auto-climb": ("auto", ""),
+    "default": ("auto", ""),
+    "default-rate0.5": ("auto", " --learning_rate 0.5"),  # ten times the paper's
 }
 FIXED = "--observe --lr_scheduler_type constant --num_train_epochs 25"
 WIDTHS = (4, 8, 16, 32, 64)  # the last is ResNet-18's
@@ -92,7 +92,7 @@ GRIDS = {
     "table1": table_1(),
     "table2": table_2(),
     "narrow": [
-        Row(f"narrow-{name}", RESNET18, schedule, NARROW + flags, SEEDS[:2])
+        Row(f"narrow-{name}", RESNET18, schedule, NARROW + flags, SEEDS[: 1 if schedule == "auto" else 2])
         for name, (schedule, flags) in NARROW_SCHEDULES.items()
     ],
     "angles": [

@@ -1,4 +1,4 @@
-"""Train a ResNet with Trainer and AutoDrop. See docs/examples.md."""
+"""Train a ResNet with Trainer and AutoDrop. See examples/README.md."""
 
 from pathlib import Path
 from typing import Any

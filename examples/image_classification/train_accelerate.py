@@ -1,4 +1,4 @@
-"""Train a ResNet in a loop of your own, with Accelerate and AutoDropController. See docs/examples.md."""
+"""Train a ResNet in a loop of your own, with Accelerate and AutoDropController. See examples/README.md."""
 
 import json
 import math

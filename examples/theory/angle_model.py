@@ -1,4 +1,4 @@
-"""The paper's model of the angle and its Algorithm 2, beside Lemma 1 and Theorem 3. See docs/paper.md."""
+"""The paper's model of the angle and its Algorithm 2, beside Lemma 1 and Theorem 3. See benchmarks/paper/README.md."""
 
 import argparse
 import math

@@ -1,4 +1,4 @@
-"""Draws what the angle tells, on a noisy descent with two weights. See docs/idea.md."""
+"""Draws what the angle tells, on a noisy descent with two weights. See docs/trainer.md."""
 
 import argparse
 from itertools import pairwise

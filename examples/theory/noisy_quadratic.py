@@ -1,4 +1,4 @@
-"""The paper's noisy quadratic model under the real controller, beside Theorem 1. See docs/paper.md."""
+"""The paper's noisy quadratic model under the real controller, beside Theorem 1. See benchmarks/paper/README.md."""
 
 import argparse
 import logging

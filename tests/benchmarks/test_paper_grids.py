@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 from examples.example_data import ROOT, write_parquet
 from examples.warm_python import warm_python
+from helpers import Puppet, events, stage_measurements
 
 import autodrop
+from autodrop.schedule import Measurement
 from benchmarks.paper import __main__ as command
 from benchmarks.paper import noise, report, training
 from benchmarks.paper.grids import GRIDS
@@ -109,11 +111,24 @@ def test_the_noise_by_chance_is_that_of_a_random_walk():
 def test_published_noise_is_that_of_the_recorded_runs():
     results = json.loads((ROOT / "benchmarks/paper/results/widths.json").read_text())
     assert [result["epochs"] for result in results.values()] == [25] * len(GRIDS["widths"])
-    assert noise.table(GRIDS["widths"], results) in (ROOT / "docs/paper.md").read_text()
+    assert noise.table(GRIDS["widths"], results) in (ROOT / "benchmarks/paper/README.md").read_text()
 
 
 def test_published_table_is_that_of_the_recorded_runs():
     results = json.loads((ROOT / "benchmarks/paper/results/narrow.json").read_text())
     runs = sum(len(row.seeds) for row in GRIDS["narrow"])
     assert [(len(result["errors"]), result["epochs"]) for result in results.values()] == [(200, 200)] * runs
-    assert report.table(GRIDS["narrow"], results) in (ROOT / "docs/paper.md").read_text()
+    assert report.table(GRIDS["narrow"], results) in (ROOT / "benchmarks/paper/README.md").read_text()
+
+
+@pytest.mark.parametrize(("row", "threshold"), [("narrow-paper", 0.01), ("narrow-paper-threshold0.2", 0.2)])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_published_angles_still_give_the_published_drops(row, threshold, seed):
+    result = json.loads((ROOT / "benchmarks/paper/results/narrow.json").read_text())[f"{row}-seed{seed}"]
+    angles = map(dict(result["angles"]).get, range(1, 201))
+    # The angles are rounded to 0.01°, so a change may seem to be exactly the threshold.
+    puppet = Puppet([1.0], lr=0.05, policy="paper", interval=1, threshold=0.999 * threshold)
+    stage_measurements(puppet.controller, lambda _: Measurement(next(angles)))
+    for epoch in range(200):
+        puppet.move_to([epoch])
+    assert events(puppet.controller.history) == result["drop_epochs"]

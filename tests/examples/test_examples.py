@@ -177,9 +177,12 @@ def test_demo_makes_its_point_on_one_screen(tmp_path):
     lines = process.stdout.splitlines()
     assert process.returncode == 0, process.stdout
     assert len(lines) <= 25 and "{" not in process.stdout
-    assert "the rate settles at" in process.stdout
-    linear_good, ours_good, linear_high, ours_high = map(float, re.findall(r"(\d\.\d{3}) \(", process.stdout))
-    assert ours_good < 1.2 * linear_good and ours_high < linear_high / 2
+    assert "You gave the rate 0.9, and the run used" in process.stdout
+    good, high, low, accident = (re.findall(r"(\d\.\d{3}(?= \()|NaN(?=  ))", line) for line in lines[-12:-8])
+    best = float(good[0])
+    assert max(float(ours) for _, ours in (good, high, low, accident)) < 1.3 * best
+    assert min(float(high[0]), float(low[0])) > 5 * best and accident[0] == "NaN"
+    assert lines[-12].endswith("used 0.03") and ["went back" in line for line in lines[-12:-8]] == [0, 0, 0, 1]
     assert lines[-1] == f"Plot: {tmp_path / 'autodrop.png'}"
     with Image.open(tmp_path / "autodrop.png") as image:
         assert len(image.getcolors(10**6)) > 50

@@ -45,3 +45,18 @@ def test_lora_lowers_the_loss_and_saves_its_adapter(tmp_path, monkeypatch):
     assert scores["eval_loss"] < scores["eval_loss_before"] - 0.02
     adapter = load_file(tmp_path / "out/adapter_model.safetensors")
     assert all("lora" in name and torch.any(weights != 0) for name, weights in adapter.items())
+
+
+@pytest.mark.parametrize("example", [lora_sft, finetune_image])
+def test_too_low_a_rate_is_raised_and_the_verdict_comes_last(tmp_path, monkeypatch, capsys, example):
+    writers = (write_language_model, write_text) if example is lora_sft else (write_image_model, write_parquet)
+    model, data = (write(tmp_path / write.__name__) for write in writers)
+    flags = "--learning_rate 1e-5 --max_steps 100" + " --image_size 28" * (example is finetune_image)
+    run(example, model, data, flags, tmp_path / "out", monkeypatch)
+    assert capsys.readouterr().out.splitlines()[-4].startswith("  You gave the rate 1e-05, and the run used")
+
+
+def test_a_policy_with_no_search_needs_no_further_flag(tmp_path, monkeypatch):
+    model, data = write_language_model(tmp_path / "model"), write_text(tmp_path / "data")
+    run(lora_sft, model, data, "--policy paper --interval 5 --threshold 180 --delay 2", tmp_path / "out", monkeypatch)
+    assert not summarize(tmp_path / "out")["settings"]["find_lr"]
