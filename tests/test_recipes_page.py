@@ -44,12 +44,13 @@ def short_runs_on_a_cpu(monkeypatch):
 
 
 @pytest.mark.parametrize("title", sorted({*RECIPES, *ROWS}))
-def test_the_recipe_searches_drops_and_ends_with_a_verdict(title, tmp_path, monkeypatch):
+def test_the_recipe_trains_and_ends_with_a_verdict(title, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model = (write_encoder if title == "An encoder" else write_language_model)(tmp_path / "model")
     exec(RECIPES[title], {"model_name": str(model), "data": Dataset.from_list([ROWS[title]] * 800)})
     (folder,) = (tmp_path / "runs").iterdir()
     summary = summarize(folder)
     events = [record["event"] for record in summary["decisions"]]
-    assert ("settled" in events, events[-1], summary["steps"]) == (title != "GRPO", "drop", 100)
+    assert events == [] if title == "GRPO" else "settled" in events and events[-1] == "drop"
+    assert summary["steps"] == 100
     assert summary["verdict"][0].startswith("You gave the rate")

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, SupportsFloat
 
@@ -72,14 +73,18 @@ class AutoDropController:
         _host: Host | None = None,
         **options: Any,
     ) -> None:
-        self.config = config = make_config(config, options)
+        config = make_config(config, options)
         self._host = host = _host or (Host() if accelerator is None else AccelerateHost(accelerator))
+        # A rate that is held where the user's would fall can make such a run collapse, and no score would show it.
+        has_own_plan = config.policy != "auto" or config.open_ended or config.keep_schedule or config.observe
+        keeps_its_decay = host.is_on_policy and not has_own_plan
+        self.config = config = replace(config, keep_schedule=True) if keeps_its_decay else config
         info = OptimizerInfo(optimizer)
         cap = whole_number("total_steps", total_steps, minimum=1)
         total_steps = None if config.open_ended else cap
         warmup_steps = whole_number("warmup_steps", warmup_steps, minimum=0)
         steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, minimum=1)
-        shape = RunShape(total_steps, steps_per_epoch, info.momentum, info.is_sgd, info.has_muon, cap)
+        shape = RunShape(total_steps, steps_per_epoch, info.momentum, info.is_sgd, info.has_muon, cap, keeps_its_decay)
         check_probe(probe)
         engine = deepspeed_engine(model, host.accelerator)
         scheduler = scheduler or host.find_scheduler(info.optimizer) or getattr(engine, "lr_scheduler", None)

@@ -58,5 +58,12 @@ def test_too_low_a_rate_is_raised_and_the_verdict_comes_last(tmp_path, monkeypat
 
 def test_a_policy_with_no_search_needs_no_further_flag(tmp_path, monkeypatch):
     model, data = write_language_model(tmp_path / "model"), write_text(tmp_path / "data")
-    run(lora_sft, model, data, "--policy paper --interval 5 --threshold 180 --delay 2", tmp_path / "out", monkeypatch)
+    run(
+        lora_sft,
+        model,
+        data,
+        "--policy paper --interval 2 --threshold 180 --delay 2 --learning_rate 1e-2",
+        tmp_path / "out",
+        monkeypatch,
+    )
     assert not summarize(tmp_path / "out")["settings"]["find_lr"]

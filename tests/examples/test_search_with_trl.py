@@ -7,9 +7,9 @@ import pytest
 import transformers
 import trl
 from examples.example_data import write_language_model
-from helpers import logged
+from helpers import everything, logged
 
-from autodrop import AutoDrop
+from autodrop import AutoDrop, plot, summarize
 
 COMMON = {
     "max_steps": 100,
@@ -72,18 +72,37 @@ def test_dpo_is_scored_by_its_own_loss(tmp_path, model):
     assert not any(trainer._metrics["eval"].values())
 
 
-def test_grpo_follows_the_users_rate(tmp_path, model, said):
-    args = trl.GRPOConfig(tmp_path, **{**COMMON, "warmup_steps": 0}, num_generations=2, max_completion_length=3)
+def train_grpo(folder, model, *callbacks):
+    transformers.set_seed(0)
+    options = {**COMMON, "logging_steps": 5}
     trainer = trl.GRPOTrainer(
         model,
         lambda completions, **_: [float(text.count("be")) for text in completions],
-        args,
+        trl.GRPOConfig(folder, **options, num_generations=2, max_completion_length=3),
         datasets.Dataset.from_dict({"prompt": ["to"] * 20}),
-        callbacks=[AutoDrop(find_lr=True), StopsAfter(5)],
+        callbacks=list(callbacks),
     )
     trainer.train()
-    assert logged(trainer, "learning_rate") == [1e-3] * 5
+    return trainer
+
+
+def test_grpo_trains_as_it_would_without_autodrop(tmp_path, model, said, warned):
+    plain, ours = train_grpo(tmp_path, model), train_grpo(tmp_path, model, AutoDrop(find_lr=True, recover=True))
+    assert logged(ours, "learning_rate") == logged(plain, "learning_rate")
+    assert everything(ours.model) == everything(plain.model)
     assert sum("GRPOTrainer trains on the model's own samples" in line for line in said()) == 1
+    assert "could not tell" in summarize(tmp_path)["verdict"][1] and warned() == ""
+    assert "reward" in [panel.get_ylabel() for panel in plot(tmp_path, metric="reward").axes]
+
+
+def test_grpo_still_ends_on_request(tmp_path, model):
+    class Finishes(AutoDrop):
+        def on_step_begin(self, args, state, control, **_):
+            if state.global_step == 20:
+                self.finish(10)
+
+    trainer = train_grpo(tmp_path, model, Finishes())
+    assert trainer.state.global_step == 30 and logged(trainer, "learning_rate")[-1] < 1e-4
 
 
 def test_sequence_to_sequence_with_label_smoothing_and_a_batch_without_labels(tmp_path, model):

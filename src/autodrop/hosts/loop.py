@@ -31,6 +31,7 @@ class Host:
     log_history: list[dict[str, Any]] | None = None
     earlier_attempt: Run | None = None  # at the same run, which the host began again after an error
     saves_tensors = True
+    is_on_policy = False  # it trains on the model's own samples
 
     @property
     def attempts_left(self) -> int | None:

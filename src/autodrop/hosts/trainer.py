@@ -48,7 +48,7 @@ class TrainerHost(AccelerateHost):
         self._save = save
         self._catch_up = catch_up
         self._probe: TrainerProbe | None = None
-        self._is_on_policy = internals.is_on_policy(trainer)
+        self.is_on_policy = internals.is_on_policy(trainer)
         self._batches: list[Any] = []  # of the step that is under way, which Trainer holds too
         self._loss: Tensor | None = None
         self.was_over = False  # when it was resumed
@@ -72,7 +72,7 @@ class TrainerHost(AccelerateHost):
         return internals.chosen_schedule(self.trainer)
 
     def make_probe(self) -> Probe | str:
-        if self._is_on_policy:
+        if self.is_on_policy:
             return f"{type(self.trainer).__name__} trains on the model's own samples, so its loss is no score"
         self._probe = TrainerProbe(self.trainer)
         return Probe(self._probe, self._probe.idle_steps)
@@ -132,7 +132,7 @@ class TrainerHost(AccelerateHost):
         trainer = self.trainer
         average = self._average
         yield trainer, "save_model", self._save_model
-        if not self._is_on_policy:
+        if not self.is_on_policy:
             yield trainer, internals.TRAINING_STEP, self._training_step
         yield trainer, internals.BEST_MODEL_LOADER, average.load_best_model
         yield from ((trainer, name, self._log.while_saving) for name in internals.STATE_WRITERS)

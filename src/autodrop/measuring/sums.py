@@ -31,8 +31,11 @@ class PartialSum:
 
     def add_to(self, total: Tensor) -> None:
         for (device, _, replicas), terms in self._terms.items():
-            term = torch.stack(terms).sum(dtype=widest_float(device))
-            total += (term.float() if total.dtype == torch.float32 else term).to(total.device) / replicas
+            if len(terms) == replicas == 1 and device == total.device:
+                total += terms[0]
+            else:
+                term = torch.stack(terms).sum(dtype=widest_float(device))
+                total += (term.float() if total.dtype == torch.float32 else term).to(total.device) / replicas
 
 
 def totals(sums: Sequence[PartialSum | int], device: torch.device) -> Tensor:

@@ -33,6 +33,8 @@ def announce(log: Log, config: AutoDropConfig, schedule: Schedule, decay: str | 
         how += f", and climbs from {schedule.held_rate:.3g} to at most {highest:.3g}"
     if config.observe:
         log.info(f"observing only; {how}.")
+    elif schedule.keeps_its_decay:
+        log.info(f"keeping your schedule, since the trainer learns from the model's own samples; {how}.")
     elif config.keep_schedule:
         log.info(f"multiplying your schedule by the drops; {how}.")
     elif decay is None:

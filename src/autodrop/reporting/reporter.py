@@ -88,7 +88,7 @@ class Reporter:
     def sum_up(self, step: int, schedule: Schedule) -> None:
         if schedule.search.is_on and schedule.search.ladder is not None:
             messages.warn_of_an_unfinished_search(self.log, step, schedule.search.rate)
-        elif not (self.drops or self._config.observe):
+        elif not (self.drops or self._config.observe or schedule.keeps_its_decay):
             messages.warn_of_no_drop(self.log, self.history, step)
         messages.give_advice(self.log, schedule)
 

@@ -64,6 +64,10 @@ class Schedule:
         return self._ramp.end if self._ramp and self._ending else None
 
     @property
+    def keeps_its_decay(self) -> bool:
+        return self._shape.keeps_its_decay
+
+    @property
     def is_climbing(self) -> bool:
         return self._ending is None and self._climber.is_climbing
 
@@ -105,7 +109,7 @@ class Schedule:
 
     def gap(self) -> Gap | None:
         """`None` while the angle is not being tested: inside a window, or on the ramp."""
-        if self._window or self._ramp:
+        if self._window or self._ramp or self.keeps_its_decay:
             return None
         return (
             Gap(None, "the rate has not settled yet")
@@ -288,7 +292,8 @@ class Schedule:
         return self._ramp.lower(self._ending.share, step) if self._ramp and self._ending else 1.0
 
     def _is_over(self, step: int) -> bool:
-        return self._planned_end is not None and (self._ramp is not None or step >= self._planned_end)
+        is_decaying = self._ramp is not None or self.keeps_its_decay
+        return self._planned_end is not None and (is_decaying or step >= self._planned_end)
 
     def _is_past_deadline(self, step: int) -> bool:
         if self._first_of_few_epochs:

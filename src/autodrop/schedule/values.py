@@ -16,6 +16,7 @@ class RunShape:
     uses_sgd: bool = False
     uses_muon: bool = False
     cap: int | None = None  # the most steps that the run will take, also where it is planned as open-ended
+    keeps_its_decay: bool = False  # the user's own stands in for the hold, the average and the ramp
 
 
 @dataclass(frozen=True)

@@ -22,29 +22,31 @@ class _BlockReader:
     def __init__(self, block: Block, local: dict[str, Tensor]) -> None:
         """`local` has the sample's places in each shard."""
         self._bundles = _bundles_of(block)
-        self._firsts = dict(
-            zip((shard.name for shard in block.shards), accumulate(block.sizes, initial=0), strict=False)
-        )
-        indices: list[Tensor] = []  # for each bundle: where to pick, and where in the block to put that
+        names = (shard.name for shard in block.shards)
+        self._firsts = dict(zip(names, accumulate(block.sizes, initial=0), strict=False))
+        parts: list[Tensor] = []  # for each bundle: where to pick, and where in the block to put that
         for bundle in self._bundles:
             starts = accumulate((shard.region.size for shard in bundle), initial=0)
-            indices.append(torch.cat([local[shard.name] + start for shard, start in zip(bundle, starts, strict=False)]))
+            parts.append(torch.cat([local[shard.name] + start for shard, start in zip(bundle, starts, strict=False)]))
             places = [torch.arange(len(local[s.name]), device="cpu") + self._firsts[s.name] for s in bundle]
-            indices.append(torch.cat(places) if len(bundle) > 1 else places[0][:0])
-        self._counts = [len(part) for part in indices]
-        self._indices = torch.cat(indices).to(block.home)
+            parts.append(torch.cat(places) if len(bundle) > 1 else places[0][:0])
+        self._counts = [len(part) for part in parts]
+        indices = torch.cat(parts)
+        self._indices = indices.to(block.home, torch.int32 if indices.max() < 2**31 else torch.int64)
+        self._parts = self._indices.split(self._counts)
 
     @torch.no_grad()
     def read_into(self, target: Tensor, *, adds_precision: bool) -> None:
         device = self._bundles[0][0].read().device
         sample = target if target.device == device else torch.empty_like(target, device=device)
-        parts = self._indices.to(device).split(self._counts)
+        parts = self._parts if self._indices.device == device else self._indices.to(device).split(self._counts)
         for bundle, indices, places in zip(self._bundles, parts[::2], parts[1::2], strict=True):
-            picked = _pick_from(bundle, indices, adds_precision=adds_precision)
             if len(bundle) > 1:
-                sample.index_copy_(0, places, picked.to(sample.dtype))
+                picked = pick(torch.cat(joined_values(bundle, adds_precision=adds_precision)), indices)
+                sample.index_copy_(0, places.long(), picked.to(sample.dtype))
             else:
-                sample.narrow(0, self._firsts[bundle[0].name], len(picked)).copy_(picked)
+                own = sample.narrow(0, self._firsts[bundle[0].name], indices.numel())
+                _pick_into(own, bundle[0], indices, adds_precision=adds_precision)
         if sample is not target:
             target.copy_(sample)
 
@@ -67,12 +69,13 @@ class SampledCoordinates(Coordinates):
             reader.read_into(target, adds_precision=adds_precision)
 
 
-def _pick_from(bundle: list[Shard], indices: Tensor, *, adds_precision: bool) -> Tensor:
-    if adds_precision and len(bundle) == 1:  # it may be too large to join first
-        values = bundle[0].values()
-        return values.join(*(pick(part, indices.to(part.device)) for part in values.parts))
-    tensors = joined_values(bundle, adds_precision=adds_precision)
-    return pick(torch.cat(tensors) if len(tensors) > 1 else tensors[0], indices)
+def _pick_into(target: Tensor, shard: Shard, indices: Tensor, *, adds_precision: bool) -> None:
+    plain = None if adds_precision else shard.parameter
+    if plain is not None and plain.dtype == target.dtype and plain.is_contiguous():
+        torch.index_select(plain.view(-1), 0, indices, out=target)
+    else:
+        values = shard.values()
+        target.copy_(values.join(*(pick(part, indices.to(part.device)) for part in values.parts)))
 
 
 def _bundles_of(block: Block) -> list[list[Shard]]:
