@@ -17,7 +17,7 @@ FIRST_GUESS = 3e-3
 METRICS = {"dpo": "loss", "grpo": "reward"}
 METHODS = {"linear": "linear decay", "autodrop": "`AutoDrop()`"}
 COLUMNS = {"tuned": 1, "rate × 30": 30}
-SEEDS = (0, 1)
+SEEDS = {"dpo": 3, "grpo": 2}
 
 
 def sweep(results: Results, task: str) -> tuple[float | None, list[Run]]:
@@ -35,7 +35,7 @@ def sweep(results: Results, task: str) -> tuple[float | None, list[Run]]:
 
 
 def runs_of(task: str, method: str, rate: float) -> list[Run]:
-    return [PostTrainingRun(task, method, float(f"{rate:.3g}"), seed) for seed in SEEDS]
+    return [PostTrainingRun(task, method, float(f"{rate:.3g}"), seed) for seed in range(SEEDS[task])]
 
 
 def missing_runs(results: Results, tasks: list[str]) -> list[Run]:

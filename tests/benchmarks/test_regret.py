@@ -15,7 +15,7 @@ from toy_task import TOY
 
 from autodrop import rule_version
 from benchmarks.regret import __main__ as command
-from benchmarks.regret import confirm, runs, worker
+from benchmarks.regret import confirm, runs, tables, worker
 from benchmarks.regret.__main__ import main
 from benchmarks.regret.digest import digest
 from benchmarks.regret.methods import METHODS
@@ -143,6 +143,14 @@ def test_a_new_rule_version_takes_away_autodrops_figures(results, set_tasks, mad
     assert "**Incomplete:**" in published
     assert "| `AutoDrop()` | … | … | … | … | … | … |" in published
     assert "| `AutoDrop(find_lr=True)` | 1.000 | 0.500 |" in published
+
+
+def test_a_blow_up_in_any_run_is_counted_and_named(results, set_tasks, tmp_path):
+    set_tasks(toy=TOY)
+    for rate, events, watch in [(1, [], runs.watch_code()), (2, [[9, "blow-up"]], runs.watch_code()), (3, [], "other")]:
+        results.add({**Run("toy", "autodrop", rate, 0).describe(), "events": events, "watch_code": watch})
+    document = tables.document(results, ["toy"], ["autodrop"], "test")
+    assert "Of the 2 runs" in document and "1 reported a blow-up. One was autodrop on toy at 2." in document
 
 
 def test_a_task_that_a_peer_lacks_leaves_a_gap_and_no_mean_of_the_others(results, set_tasks, made, tmp_path):

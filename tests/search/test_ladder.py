@@ -1,6 +1,7 @@
 """The search's rule, on scores that a test chooses."""
 
 import math
+from itertools import chain, repeat
 
 import pytest
 from hypothesis import given
@@ -69,6 +70,19 @@ def test_weights_are_kept_up_to_four_times_the_rate_that_the_run_would_use(width
 def test_on_a_plateau_only_harm_below_the_users_rate_lowers_it(harm_from, rate):
     tried, settled = climb(lambda rate: 2.0 + 0.2 * (rate >= harm_from))
     assert (max(tried), settled) == (1, rate)
+
+
+@pytest.mark.parametrize("later", [[0.6875, 0.689, 0.691], [0.6875, 0.689, 0.691, 0.9]], ids=["level", "then harm"])
+def test_scores_that_only_jitter_do_not_lower_the_rate(later):
+    """The first four are those of DPO in bf16, at rates far below the one at which it learns."""
+    scores = chain([0.69723, 0.68487, 0.69339, 0.68633], later, repeat(later[-1]))
+    tried, rate = climb(lambda _: next(scores), start=0.69315, may_rise=len(later) > 3)
+    assert 1 in tried and rate > 0.3
+
+
+def test_a_rate_is_not_lowered_before_some_rung_has_done_harm():
+    tried, rate = climb(lambda rate: 1.95 if rate < 0.01 else 1.96)
+    assert 1 in tried and rate == 1
 
 
 def test_a_score_that_worsens_at_every_rate_says_nothing():

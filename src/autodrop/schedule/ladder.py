@@ -86,7 +86,7 @@ class Ladder:
 
     @property
     def is_on_a_plateau(self) -> bool:
-        return self.start - self.best.score < PLATEAU * abs(self.start)
+        return self.start - self.best.score < max(PLATEAU * abs(self.start), 2 * self._noise)
 
     @property
     def must_undo(self) -> bool:
@@ -161,14 +161,18 @@ class Ladder:
             return True
         if self.is_on_a_plateau:
             return not limits.may_rise and latest.rate >= limits.user_rate
+        if self._first_harm is None and latest.rate < limits.user_rate:
+            return False
         if not limits.may_rise and self.best.rate >= CLEARLY_ABOVE * limits.user_rate:
             return True
         harms_twice = len(self.climbed) > 1 and all(self._excess(rung) > HARM for rung in self.climbed[-2:])
         return harms_twice or latest.rate >= PATIENCE * self.best.rate
 
     def _speaks_against(self, user_rate: float) -> bool:
+        if self._first_harm is None:
+            return False
         if self.is_on_a_plateau:
-            return self._first_harm is not None and self._first_harm.rate < user_rate
+            return self._first_harm.rate < user_rate
         return not self.has_new_best and max(self._middle, self.best.rate) < CLEARLY_ABOVE * user_rate
 
     def _excess(self, rung: Rung) -> float:
@@ -178,6 +182,12 @@ class Ladder:
     @property
     def _first_harm(self) -> Rung | None:
         return next((rung for rung in self.climbed if self._excess(rung) > HARM), None)
+
+    @property
+    def _noise(self) -> float:
+        """The most by which a harmless rung is above both of its neighbours. Rounding to bf16 alone can make it 1%."""
+        scores = [self.start, *(rung.score for rung in self.climbed if self._excess(rung) <= HARM)]
+        return max((scores[i] - max(scores[i - 1], scores[i + 1]) for i in range(1, len(scores) - 1)), default=0.0)
 
     @property
     def _middle(self) -> float:
