@@ -190,9 +190,11 @@ class LearningRate:
         self.apply()
         self._planned = self._written
 
-    def begin_step(self) -> None:
+    def begin_step(self) -> float:
+        """Returns the step's largest rate."""
         self._has_trained = True
         self.apply()
+        return max(self._written) if self._is_attached else self.largest()
 
     def apply(self) -> None:
         if not self._is_attached:

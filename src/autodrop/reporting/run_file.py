@@ -20,7 +20,7 @@ from .run_file_format import PATTERN, SUFFIX, VERSION, VERSION_KEY
 
 # The file is rewritten whole, so how often depends on how long that takes.
 SHARE_OF_TIME = 3e-4
-ALLOWANCE_SECONDS = 0.02
+ALLOWANCE_SECONDS = 0.01
 ROUNDING = 1e-14  # of a rate, as a share of it
 
 _HEAD_BYTES = 100  # enough for the writer and its step

@@ -95,8 +95,7 @@ class Run:
 
     def begin_optimizer_step(self) -> None:
         self.constraints.before_step()
-        self.rate.begin_step()
-        rate = self.rate.largest()  # a kept schedule may have moved since the last step
+        rate = self.rate.begin_step()  # a kept schedule may have moved since the last step
         self.reporter.run_file.note_next_rate(rate)
         messages.warn_of_unseen_steps(self.log, self.counter.waiting, rate)
 
