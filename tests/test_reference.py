@@ -44,7 +44,12 @@ def test_every_public_name_and_command_has_a_section(capsys):
     with pytest.raises(SystemExit):
         cli.main(["--help"])
     commands = re.search(r"\{(.+?)\}", capsys.readouterr().out)[1].split(",")
-    assert set(SECTIONS) == {*autodrop.__all__, *(f"autodrop {name}" for name in commands), "The history"}
+    assert set(SECTIONS) == {
+        *autodrop.__all__,
+        *(f"autodrop {name}" for name in commands),
+        "The history",
+        "Tracker values",
+    }
 
 
 def test_options_and_their_defaults():

@@ -89,7 +89,7 @@ class TrainerHost(AccelerateHost):
             self._batches, self._loss = [], None
 
     def is_training(self) -> bool:
-        return self._loop in internals.frames()
+        return self._loop is not None and self._loop in internals.frames()
 
     def note_start(self) -> None:
         """Trainer takes one step before it asks whether to stop, also when it resumes a run that has ended."""

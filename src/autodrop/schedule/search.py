@@ -108,7 +108,7 @@ class Search:
         )
 
     def kept_score(self, user: UserRate) -> float | None:
-        return self.ladder and self.ladder.kept_score(self._limits(user))
+        return None if self.ladder is None else self.ladder.kept_score(self._limits(user))
 
     def describe(self) -> str:
         """The scores, in words."""
