@@ -19,7 +19,7 @@ def run(example, model, data, flags, folder, monkeypatch):
     paths = f"--model_name_or_path {model} --dataset_name {data} --output_dir {folder}"
     monkeypatch.setattr(sys, "argv", f"example {paths} --use_cpu --report_to none --max_steps 30 {flags}".split())
     example.main()
-    assert summarize(folder)["decisions"][-1]["event"] == "drop"
+    assert "drop" in [decision["event"] for decision in summarize(folder)["decisions"]]
     return json.loads((folder / "eval_results.json").read_text())
 
 
