@@ -25,7 +25,7 @@ from .rate.learning_rate import LearningRate, refuse_rivals
 from .rate.optimizer import OptimizerInfo
 from .rate.scheduler import SchedulerInfo
 from .rate.step_counter import StepCounter
-from .reporting import messages
+from .reporting import messages, opening
 from .reporting.log import Log
 from .reporting.reporter import Reporter
 from .reporting.run_file import RunFile
@@ -140,12 +140,12 @@ class AutoDropController:
         self._scheduler_steps_before = 0 if user_schedule is None else user_schedule.steps_taken
         self._has_stepped = False
         self._start(run)
-        messages.announce(log, config, run.schedule, host.name_chosen_schedule(scheduler))
+        opening.announce(log, config, run.schedule, host.name_chosen_schedule(scheduler))
         if config.time_limit is not None:
-            messages.tell_of_the_time_limit(log, float(config.time_limit))
-        messages.warn_of_idle_settings(log, config, run.schedule, self._reporter.drops, total_steps)
+            opening.tell_of_the_time_limit(log, float(config.time_limit))
+        opening.warn_of_idle_settings(log, config, run.schedule, self._reporter.drops, total_steps)
         if probe is not None and not run.schedule.search.is_allowed:
-            messages.warn_of_an_idle_probe(log)
+            opening.warn_of_an_idle_probe(log)
 
     @property
     def _run(self) -> Run:
@@ -297,9 +297,9 @@ class AutoDropController:
     def _note_a_step(self, run: Run) -> None:
         """By the first step, the user has loaded all that they are going to."""
         if not (self._has_stepped or self._resumer.has_loaded):
-            messages.warn_if_in_mid_run(run.log, run.counter.steps_before, self._scheduler_steps_before)
+            opening.warn_if_in_mid_run(run.log, run.counter.steps_before, self._scheduler_steps_before)
         if not self._has_stepped and run.rate.exceeds_max_lr():
-            messages.warn_of_a_capped_rate(run.log, run.rate.peak(), self.config.max_lr)
+            opening.warn_of_a_capped_rate(run.log, run.rate.peak(), self.config.max_lr)
         self._has_stepped = True
 
     def _before_optimizer_step(self) -> None:

@@ -1,93 +1,16 @@
-"""What AutoDrop tells the user, in words."""
+"""What AutoDrop tells the user of the things that happen to a run."""
 
 from collections.abc import Sequence
-from datetime import timedelta
 from pathlib import Path
 
 from ..checkpoint.schema import Record
-from ..config import AutoDropConfig
 from ..measuring.jumps import OutsideChange
-from ..schedule import Decision, Schedule
-from ..schedule.climber import SHORTEST_RUN
-from ..schedule.ladder import KEPT_WITHIN
-from ..schedule.values import ROUNDING
+from ..schedule import Schedule
 from ..weights import Weights
 from .log import Log
 
 _IDLE_CALLS_BEFORE_WARNING = 2000
 _UNSEEN_STEPS_BEFORE_WARNING = 10
-_PLACEHOLDER_STEPS = 10**7
-
-
-def announce(log: Log, config: AutoDropConfig, schedule: Schedule, decay: str | None) -> None:
-    """`decay` names one that the user chose."""
-    interval = schedule.settings.interval if schedule.is_climbing else schedule.interval
-    how = f"policy {config.policy!r} measures every {_count(interval, 'step')}"
-    if schedule.user.warmup_steps:
-        how += f" after {_count(schedule.user.warmup_steps, 'step')} of warm-up"
-    if schedule.search.is_on:
-        how += ", and first searches for the rate"
-    elif schedule.is_climbing and config.find_lr and config.max_lr is None:
-        how += f", and climbs from {schedule.held_rate:.3g}"
-    elif schedule.is_climbing and schedule.held_rate < (highest := config.max_lr or schedule.user.rate):
-        how += f", and climbs from {schedule.held_rate:.3g} to at most {highest:.3g}"
-    if config.observe:
-        log.info(f"observing only; {how}.")
-    elif schedule.keeps_its_decay:
-        log.info(f"keeping your schedule, since the trainer learns from the model's own samples; {how}.")
-    elif config.keep_schedule:
-        log.info(f"multiplying your schedule by the drops; {how}.")
-    elif decay is None:
-        log.info(f"taking over the decay of the learning rate; {how}.")
-    else:
-        log.warning(f"replacing the decay of {decay}; set keep_schedule=True to multiply it by the drops; {how}.")
-
-
-def warn_of_idle_settings(
-    log: Log, config: AutoDropConfig, schedule: Schedule, drops: int, total_steps: int | None
-) -> None:
-    if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
-        log.warning(
-            f"this run is planned for {total_steps} steps, so it is measured only every {schedule.settings.interval}, "
-            "and its rate may not come down before the end. If max_steps or total_steps is only a cap, set "
-            "open_ended=True."
-        )
-    if config.observe or drops:
-        return
-    floor = schedule.settings.min_lr
-    peak = schedule.user.rate
-    if peak <= floor:
-        log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
-    if config.max_lr is not None and peak * (1 - ROUNDING) <= config.max_lr < KEPT_WITHIN * peak:
-        log.warning(
-            f"max_lr={config.max_lr:g} leaves no room to rise: it caps the group with the largest rate, the others "
-            f"keep their ratio to that, and you gave {schedule.user.name()}. Raise it, or use find_lr=True."
-        )
-    if config.policy == "smoothed" and config.delay is not None:
-        log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
-    if total_steps is None:
-        return
-    if (option := "max_lr" if config.max_lr else config.find_lr and "find_lr") and total_steps < SHORTEST_RUN:
-        log.warning(f"`{option}` has no effect here: a run of under {SHORTEST_RUN} steps is too short to judge a rate.")
-    earliest = schedule.user.warmup_steps + schedule.rule.measurements_to_first_drop() * schedule.settings.interval
-    if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
-        remedy = "Shorten `interval` or the warm-up"
-        if config.policy == "paper":
-            remedy = "Lower `interval` or `delay`, or use policy='auto'"
-        elif config.policy == "smoothed":
-            remedy = "Lower `interval`, or use policy='auto'"
-        log.warning(
-            f"no drop can come within this run of {total_steps} steps: "
-            f"these settings allow the first at step {earliest}. {remedy}."
-        )
-    if config.policy == "auto" and config.factor is not None:
-        log.warning("`factor` has no effect here: in a run of known length, policy 'auto' sizes its drops itself.")
-
-
-def warn_of_an_idle_probe(log: Log) -> None:
-    log.warning(
-        f"`probe` has no effect here: a search needs policy 'auto', early_drop, {SHORTEST_RUN} steps and no observe."
-    )
 
 
 def tell_of_no_search(log: Log, why: str) -> None:
@@ -110,17 +33,6 @@ def warn_of_an_unfinished_search(log: Log, step: int, rate: float) -> None:
     )
 
 
-def warn_if_in_mid_run(log: Log, optimizer_steps: int | None, scheduler_steps: int) -> None:
-    """`optimizer_steps` is `None` for some but no count. One step is allowed: libraries take it to make the state."""
-    steps = max(optimizer_steps or 0, scheduler_steps)
-    if steps > 1 or optimizer_steps is None:
-        log.warning(
-            f"the optimizer is in mid-run: it has already taken {steps if steps > 1 else 'some'} steps. AutoDrop "
-            "counts from zero here, for the warm-up and total_steps too. To resume a run, load the controller's "
-            "state as well."
-        )
-
-
 def tell_of_the_weights(log: Log, weights: Weights, step: int, *, has_overflowed: bool) -> None:
     if log.is_new("precision") and (name := weights.find_unread_precision()) is not None:
         log.warning(
@@ -130,58 +42,6 @@ def tell_of_the_weights(log: Log, weights: Weights, step: int, *, has_overflowed
         )
     if has_overflowed and log.is_new("overflow"):
         log.info(f"step {step}: the device has too little free memory, so AutoDrop keeps tensors in host memory.")
-
-
-def explain(
-    log: Log,
-    config: AutoDropConfig,
-    decision: Decision,
-    schedule: Schedule,
-    step: int,
-    rate_before: float,
-    rate_after: float,
-) -> None:
-    if config.observe:
-        log.info(f"step {step}: {decision.reason}. Observing only: nothing changes.")
-        return
-    if decision.event == "climb":
-        return
-    if decision.settles:
-        _tell_of_the_settled_rate(log, decision, schedule, step)
-        return
-    if decision.event != "drop":
-        window = _count(schedule.settings.delay, "snapshot")
-        log.info(f"step {step}: {decision.reason}. Averaging up to {window} before the rate comes down.")
-        return
-    before, after = (schedule.user.name(rate / (schedule.user.rate or 1.0)) for rate in (rate_before, rate_after))
-    if decision.starts_ramp:
-        floor = schedule.floor(schedule.requested_end or step)
-        change = f"the rate drops from {before} on a ramp to {floor:.3g} at the last step"
-    elif rate_after < rate_before:
-        change = f"the rate drops from {before} to {after}"
-    else:
-        change = f"the rate cannot drop below min_lr, and stays at {after}"
-    if decision.weight:
-        change = f"averaged {_count(decision.weight, 'snapshot')}, and {change}"
-    log.info(f"step {step}: {change}, because {decision.reason}.")
-
-
-def _tell_of_the_settled_rate(log: Log, decision: Decision, schedule: Schedule, step: int) -> None:
-    own = schedule.user.rate
-    rate = max(schedule.held_rate, min(own, schedule.settings.min_lr))
-    averaged = f"averaged {_count(decision.weight, 'snapshot')}, and " if decision.weight else ""
-    place = "your own" if rate == own else f"{'above' if rate > own else 'below'} your {schedule.user.name()}"
-    rates = schedule.user.name(rate / own)
-    line = f"step {step}: {averaged}the rate settles at {rates}, {place}, because {decision.reason}."
-    if rate < own:
-        log.warning(f"{line} To go straight to your rate, set early_drop=False.")
-    else:
-        log.info(line)
-
-
-def announce_the_end(log: Log, schedule: Schedule, step: int, decision: Decision) -> None:
-    end = schedule.requested_end
-    log.info(f"step {step}: the rate ramps down, and the run ends at step {end}, because {decision.reason}.")
 
 
 def give_advice(log: Log, schedule: Schedule) -> None:
@@ -280,14 +140,6 @@ def warn_of_an_ended_run(log: Log, step: int) -> None:
     )
 
 
-def warn_of_a_capped_rate(log: Log, rate: float, max_lr: float | None) -> None:
-    log.warning(f"the optimizer has come with a learning rate of {rate:.3g}, which is held down to max_lr={max_lr:g}.")
-
-
-def tell_of_the_time_limit(log: Log, seconds: float) -> None:
-    log.info(f"the run is to end within {timedelta(seconds=round(seconds))} (time_limit, in hours:minutes:seconds).")
-
-
 def warn_of_other_checkpoints(log: Log) -> None:
     log.warning("this Trainer saves in its own way, without AutoDrop's state.")
 
@@ -339,5 +191,5 @@ def _first_of(names: Sequence[str]) -> str:
     return names[0] + " and others" * (len(names) > 1)
 
 
-def _count(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"

@@ -8,7 +8,7 @@ from ..checkpoint.schema import HistoryState, Record
 from ..config import AutoDropConfig
 from ..guarding.findings import BlowUp, FalseAlarm
 from ..schedule import Decision, RunShape, Schedule
-from . import blow_ups, messages, threshold
+from . import blow_ups, decisions, messages, threshold
 from .log import Log
 from .run_file import RunFile
 from .verdict import give_verdict
@@ -42,7 +42,7 @@ class Reporter:
     ) -> None:
         """`rates` are the largest group's, before the decision and after it."""
         if decision.event:
-            messages.explain(self.log, self._config, decision, schedule, step, *rates)
+            decisions.explain(self.log, self._config, decision, schedule, step, *rates)
         self._record(step, angle, decision, rates[1])
         if self._config.policy == "paper":
             threshold.warn_if_out_of_reach(self.log, schedule, self.history, self._shape.total_steps)
@@ -75,7 +75,7 @@ class Reporter:
 
     def note_ending(self, step: int, decision: Decision, schedule: Schedule, rate: float) -> None:
         self._record(step, None, decision, rate)
-        messages.announce_the_end(self.log, schedule, step, decision)
+        decisions.announce_the_end(self.log, schedule, step, decision)
 
     def end_step(self, step: int, last_step: int | None, schedule: Schedule) -> None:
         self.run_file.refresh()

@@ -1,0 +1,103 @@
+"""What AutoDrop says as a run begins: what it will do, and which settings will do nothing."""
+
+from datetime import timedelta
+
+from ..config import AutoDropConfig
+from ..schedule import Schedule
+from ..schedule.climber import SHORTEST_RUN
+from ..schedule.ladder import KEPT_WITHIN
+from ..schedule.values import ROUNDING
+from .log import Log
+from .messages import counted
+
+_PLACEHOLDER_STEPS = 10**7
+
+
+def announce(log: Log, config: AutoDropConfig, schedule: Schedule, decay: str | None) -> None:
+    """`decay` names one that the user chose."""
+    interval = schedule.settings.interval if schedule.is_climbing else schedule.interval
+    how = f"policy {config.policy!r} measures every {counted(interval, 'step')}"
+    if schedule.user.warmup_steps:
+        how += f" after {counted(schedule.user.warmup_steps, 'step')} of warm-up"
+    if schedule.search.is_on:
+        how += ", and first searches for the rate"
+    elif schedule.is_climbing and config.find_lr and config.max_lr is None:
+        how += f", and climbs from {schedule.held_rate:.3g}"
+    elif schedule.is_climbing and schedule.held_rate < (highest := config.max_lr or schedule.user.rate):
+        how += f", and climbs from {schedule.held_rate:.3g} to at most {highest:.3g}"
+    if config.observe:
+        log.info(f"observing only; {how}.")
+    elif schedule.keeps_its_decay:
+        log.info(f"keeping your schedule, since the trainer learns from the model's own samples; {how}.")
+    elif config.keep_schedule:
+        log.info(f"multiplying your schedule by the drops; {how}.")
+    elif decay is None:
+        log.info(f"taking over the decay of the learning rate; {how}.")
+    else:
+        log.warning(f"replacing the decay of {decay}; set keep_schedule=True to multiply it by the drops; {how}.")
+
+
+def tell_of_the_time_limit(log: Log, seconds: float) -> None:
+    log.info(f"the run is to end within {timedelta(seconds=round(seconds))} (time_limit, in hours:minutes:seconds).")
+
+
+def warn_of_idle_settings(
+    log: Log, config: AutoDropConfig, schedule: Schedule, drops: int, total_steps: int | None
+) -> None:
+    if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
+        log.warning(
+            f"this run is planned for {total_steps} steps, so it is measured only every {schedule.settings.interval}, "
+            "and its rate may not come down before the end. If max_steps or total_steps is only a cap, set "
+            "open_ended=True."
+        )
+    if config.observe or drops:
+        return
+    floor = schedule.settings.min_lr
+    peak = schedule.user.rate
+    if peak <= floor:
+        log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
+    if config.max_lr is not None and peak * (1 - ROUNDING) <= config.max_lr < KEPT_WITHIN * peak:
+        log.warning(
+            f"max_lr={config.max_lr:g} leaves no room to rise: it caps the group with the largest rate, the others "
+            f"keep their ratio to that, and you gave {schedule.user.name()}. Raise it, or use find_lr=True."
+        )
+    if config.policy == "smoothed" and config.delay is not None:
+        log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
+    if total_steps is None:
+        return
+    if (option := "max_lr" if config.max_lr else config.find_lr and "find_lr") and total_steps < SHORTEST_RUN:
+        log.warning(f"`{option}` has no effect here: a run of under {SHORTEST_RUN} steps is too short to judge a rate.")
+    earliest = schedule.user.warmup_steps + schedule.rule.measurements_to_first_drop() * schedule.settings.interval
+    if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
+        remedy = "Shorten `interval` or the warm-up"
+        if config.policy == "paper":
+            remedy = "Lower `interval` or `delay`, or use policy='auto'"
+        elif config.policy == "smoothed":
+            remedy = "Lower `interval`, or use policy='auto'"
+        log.warning(
+            f"no drop can come within this run of {total_steps} steps: "
+            f"these settings allow the first at step {earliest}. {remedy}."
+        )
+    if config.policy == "auto" and config.factor is not None:
+        log.warning("`factor` has no effect here: in a run of known length, policy 'auto' sizes its drops itself.")
+
+
+def warn_of_an_idle_probe(log: Log) -> None:
+    log.warning(
+        f"`probe` has no effect here: a search needs policy 'auto', early_drop, {SHORTEST_RUN} steps and no observe."
+    )
+
+
+def warn_if_in_mid_run(log: Log, optimizer_steps: int | None, scheduler_steps: int) -> None:
+    """`optimizer_steps` is `None` for some but no count. One step is allowed: libraries take it to make the state."""
+    steps = max(optimizer_steps or 0, scheduler_steps)
+    if steps > 1 or optimizer_steps is None:
+        log.warning(
+            f"the optimizer is in mid-run: it has already taken {steps if steps > 1 else 'some'} steps. AutoDrop "
+            "counts from zero here, for the warm-up and total_steps too. To resume a run, load the controller's "
+            "state as well."
+        )
+
+
+def warn_of_a_capped_rate(log: Log, rate: float, max_lr: float | None) -> None:
+    log.warning(f"the optimizer has come with a learning rate of {rate:.3g}, which is held down to max_lr={max_lr:g}.")
