@@ -45,7 +45,7 @@ METHODS = {
         "a range test, then linear decay",
         range_test,
         in_trainer.range_test,
-        ({"warmup_share": 0.1},),
+        ({"warmup_share": 0.1, "reading": "steepest"}, {"warmup_share": 0.1, "reading": "lowest"}),
         rate="none",
     ),
     "prodigy": Method("Prodigy", peers.prodigy, in_trainer.prodigy, rate="none", release_of="prodigyopt"),

@@ -8,7 +8,7 @@ from prodigyopt import Prodigy
 import autodrop
 
 from ..ours import what_it_did
-from ..range_test import suggest_rate
+from ..range_test import Reading, read_rate, trial
 from ..training import Training
 from .fit import trainer_for
 
@@ -39,8 +39,8 @@ def prodigy(training: Training, **options: bool) -> None:
     _train(training, optimizers=(optimizer, None), lr_scheduler_type="cosine")
 
 
-def range_test(training: Training, warmup_share: float) -> dict[str, float]:
-    training.rate = suggest_rate(training)
+def range_test(training: Training, warmup_share: float, reading: Reading) -> dict[str, float]:
+    training.rate = read_rate(trial(training), reading)
     linear_decay(training, warmup_share)
     return {"suggested_rate": training.rate}
 
