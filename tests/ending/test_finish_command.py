@@ -11,6 +11,13 @@ import pytest
 from helpers import Loop
 
 from autodrop.cli import main
+from autodrop.ending import job_files
+
+
+@pytest.fixture(autouse=True)
+def jobs_look_at_every_step(monkeypatch):
+    """After one slow look for a request, a job would wait for longer than these tests step."""
+    monkeypatch.setattr(job_files, "_LONGEST_WAIT_SECONDS", 0)
 
 
 def command(*words):
