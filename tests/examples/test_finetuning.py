@@ -15,11 +15,13 @@ from examples import finetune_image, lora_sft
 pytestmark = pytest.mark.usefixtures("image_example")
 
 
-def run(example, model, data, flags, folder, monkeypatch):
+def run(example, model, data, flags, folder, monkeypatch, last_event="drop"):
     paths = f"--model_name_or_path {model} --dataset_name {data} --output_dir {folder}"
     monkeypatch.setattr(sys, "argv", f"example {paths} --use_cpu --report_to none --max_steps 30 {flags}".split())
     example.main()
-    assert "drop" in [decision["event"] for decision in summarize(folder)["decisions"]]
+    events = [decision["event"] for decision in summarize(folder)["decisions"]]
+    assert "drop" in events
+    assert events[-1] == last_event
     return json.loads((folder / "eval_results.json").read_text())
 
 
@@ -65,5 +67,6 @@ def test_a_policy_with_no_search_needs_no_further_flag(tmp_path, monkeypatch):
         "--policy paper --interval 2 --threshold 180 --delay 2 --learning_rate 1e-2",
         tmp_path / "out",
         monkeypatch,
+        last_event="saturated",
     )
     assert not summarize(tmp_path / "out")["settings"]["find_lr"]
