@@ -1,0 +1,59 @@
+"""Records trials, and the final loss of linear decay, on a grid of rates around each task's best."""
+
+import argparse
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from ..regret.methods import BASELINE
+from ..regret.plan import HELD_OUT_SEED, make_plan
+from ..regret.results import Results
+from ..regret.runs import Run, prepare_process
+from ..regret.tasks import TASKS
+from ..regret.worker import work
+from .runs import Recording, execute
+
+# In quarters of a decade from the tuned rate. The regret benchmark has the whole runs at the even ones.
+TRIAL_GRID = range(-10, 11)
+WHOLE_RUN_GRID = (-1, 1, -3, 3)
+
+
+def wanted(rates: Results, tasks: list[str]) -> Iterator[Run]:
+    """Most urgent first."""
+    tuned = {task: make_plan(rates, task, BASELINE).columns["tuned"][0].rate for task in tasks}
+    pairs = [(task, seed) for seed in range(HELD_OUT_SEED) for task in tasks]
+
+    def rate_at(task: str, quarters: int) -> float:
+        return float(f"{tuned[task] * 10 ** (quarters / 4):.3g}")
+
+    def trials(times: int) -> Iterator[Run]:
+        for task, seed in pairs:
+            steps = times * min(max(12, round(math.sqrt(TASKS[task].steps))), 100)
+            grid = [0.0, *(rate_at(task, quarters) for quarters in TRIAL_GRID)]
+            yield Recording(task, "trials", tuned[task], seed, {"steps": steps, "rates": grid})
+
+    yield from trials(1)
+    for quarters in WHOLE_RUN_GRID:
+        yield from (Recording(task, "whole run", rate_at(task, quarters), seed) for task, seed in pairs)
+    yield from trials(2)
+
+
+def main(words: list[str] | None = None) -> None:
+    here = Path(__file__).parent
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.recordings", description=__doc__)
+    add = parser.add_argument
+    add("--output", type=Path, default=here, help="folder of results.jsonl")
+    add("--rates", type=Path, default=here.with_name("regret"), help="folder of the regret benchmark's results")
+    add("--tasks", nargs="+", choices=TASKS, default=[name for name, task in TASKS.items() if not task.is_held_out])
+    add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
+    add("--minutes", type=float, default=math.inf, help="start no run after this long")
+    arguments = parser.parse_args(words)
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    results = Results(arguments.output / "results.jsonl")
+    runs = list(wanted(Results(arguments.rates / "results.jsonl"), arguments.tasks))
+    prepare_process()
+    work(results, lambda: [run for run in runs if run not in results], arguments.data, 60 * arguments.minutes, execute)
+
+
+if __name__ == "__main__":
+    main()
