@@ -1,12 +1,12 @@
 """A weighted mean of the weights."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from ..weights import Shard
-from ..weights.coordinates import AllCoordinates, Vector
+from ..weights.coordinates import AllCoordinates, Vector, all_finite
 
 
 class Mean:
@@ -38,7 +38,7 @@ class Mean:
 
     def add_if_finite(self, share: float) -> None:
         """Pass over weights of which any is NaN or infinite, and replace a mean that is. Waits for no device."""
-        weights_are_finite = all_finite(chunk for _, chunk in self.coordinates.chunks_in_place())
+        weights_are_finite = self.coordinates.are_finite()
         was_finite = self.is_finite().to(weights_are_finite.device)
         self._is_finite = was_finite | weights_are_finite
         if was_finite.is_cpu and was_finite and weights_are_finite:
@@ -87,10 +87,6 @@ class Mean:
         self.vectors = vectors
 
 
-def all_finite(tensors: Iterable[Tensor]) -> Tensor:
-    sums = [tensor.sum(dtype=torch.promote_types(tensor.dtype, torch.float32)).float() for tensor in tensors]
-    sums = sums or [torch.zeros((), device="cpu")]
-    return torch.stack([total.to(sums[0].device) for total in sums]).isfinite().all()
 
 
 def _is_on_a_device(vectors: list[Vector]) -> bool:

@@ -122,6 +122,10 @@ class Weights(ABC):
     def names(self) -> list[str]:
         """The name of every parameter of the model."""
 
+    @abstractmethod
+    def moved(self) -> list[Tensor]:
+        """The tensors whose values the masters decide."""
+
     def version(self) -> object:
         """A cheap value that changes whenever `shards()` may."""
         return None

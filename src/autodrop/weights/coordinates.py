@@ -1,6 +1,6 @@
 """A rank's weights as one vector, in blocks that are walked a chunk at a time."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 from itertools import accumulate
@@ -69,7 +69,7 @@ class Coordinates:
 
     def grow(self, vectors: list[Vector], count: int = 1) -> Vector:
         """Add empty vectors, and return the last. Where the device has no room, all of them move to host memory."""
-        specs = self._specs() * count
+        specs = self.specs() * count
         size = len(self.blocks)
         parts = try_allocate(specs) if all(map(self._is_at_home, vectors[:1])) else None
         if parts is None:
@@ -81,7 +81,7 @@ class Coordinates:
 
     def to_load_into(self, count: int) -> list[Vector]:
         """Empty vectors in host memory. Until a step has run, there is no telling what the device can spare."""
-        return _Loaded(allocate_on_host(self._specs()) for _ in range(count))
+        return _Loaded(allocate_on_host(self.specs()) for _ in range(count))
 
     def settle(self, vectors: list[Vector]) -> list[Vector]:
         """Bring vectors that were loaded to the device, if it has room."""
@@ -89,7 +89,7 @@ class Coordinates:
             return vectors
         if all(map(self._is_at_home, vectors)):
             return list(vectors)
-        if (parts := try_allocate(self._specs() * len(vectors))) is None:
+        if (parts := try_allocate(self.specs() * len(vectors))) is None:
             self.has_overflowed = True
             return list(vectors)
         targets = iter(parts)
@@ -97,7 +97,7 @@ class Coordinates:
 
     def take_over(self, old: "Coordinates", vectors: list[Vector]) -> list[Vector]:
         """The `vectors` of the same regions, whose weights may have another type or device now."""
-        if (old.names(), old._specs()) == (self.names(), self._specs()):
+        if (old.names(), old.specs()) == (self.names(), self.specs()):
             return vectors
         moved = self.to_load_into(len(vectors))
         for new, vector in zip(moved, vectors, strict=True):
@@ -114,7 +114,7 @@ class Coordinates:
         for block, values in zip(self.blocks, vector, strict=True):
             yield from zip(block.shards, values.split(block.sizes), strict=True)
 
-    def _specs(self) -> list[Spec]:
+    def specs(self) -> list[Spec]:
         return [(block.size, block.dtype, block.home) for block in self.blocks]
 
     def _is_at_home(self, vector: Vector) -> bool:
@@ -139,6 +139,10 @@ class AllCoordinates(Coordinates):
     def chunks_in_place(self) -> Iterator[tuple[Block, Tensor]]:
         """The chunks on the weights' own devices, even under `offload`."""
         return ((self.blocks[index], weights) for index, _, weights in self._walk())
+
+    def are_finite(self) -> Tensor:
+        """Waits for no device."""
+        return all_finite(chunk for _, chunk in self.chunks_in_place())
 
     def read_into(self, vector: Vector) -> None:
         for shard, target in self.by_name(vector):
@@ -170,6 +174,12 @@ class AllCoordinates(Coordinates):
             if (buffer := buffers[kind]).device != kind[0]:
                 tensors = [tensor.cpu() for tensor in tensors]
             yield index, 0, torch.cat(tensors, out=buffer[: block.size])
+
+
+def all_finite(tensors: Iterable[Tensor]) -> Tensor:
+    sums = [tensor.sum(dtype=torch.promote_types(tensor.dtype, torch.float32)).float() for tensor in tensors]
+    sums = sums or [torch.zeros((), device="cpu")]
+    return torch.stack([total.to(sums[0].device) for total in sums]).isfinite().all()
 
 
 def chunk_size(device: torch.device) -> int:

@@ -1,10 +1,14 @@
 """Takes memory only where training will not miss it."""
 
 import math
+import mmap
 import os
+import shutil
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import accumulate
 from pathlib import Path
 
 import psutil
@@ -15,11 +19,23 @@ from torch import Tensor
 Spec = tuple[int, torch.dtype, torch.device]
 # Of a device's memory. A later batch may be longer than any so far.
 _MARGIN = 0.02
-_HOST_SHARE = 0.8  # of the host's free memory; data loaders and saves need some too
+_HOST_SHARE = 0.8  # of the host's free memory or disk; data loaders and saves need some too
+_ALIGNMENT = 64
+# Of torchrun, DeepSpeed, Open MPI, MPICH and Slurm, in which each says how many ranks share this machine.
+_LOCAL_RANKS = ("LOCAL_WORLD_SIZE", "LOCAL_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
-# For each version: the folder, the limit's file, and the line of `memory.stat` for what cannot be reclaimed.
-_CONTROL_GROUP_FILES = {"": ("memory.max", "anon"), "memory": ("memory.limit_in_bytes", "total_rss")}
+# For each version: the folder, the limit's file, and the lines of `memory.stat` for what cannot be reclaimed.
+_CONTROL_GROUP_FILES = {
+    "": ("memory.max", ("anon", "shmem")),
+    "memory": ("memory.limit_in_bytes", ("total_rss", "total_shmem")),
+}
+
+
+class NoRoom(MemoryError):
+    def __init__(self, size: int, folder: str | os.PathLike[str] | None) -> None:
+        disk = "" if folder is None else f" or on the disk of {folder}"
+        super().__init__(f"there is no room for {size / 1e9:.3g} GB in the host's memory{disk}")
 
 
 def try_allocate(specs: Sequence[Spec]) -> list[Tensor] | None:
@@ -32,22 +48,53 @@ def try_allocate(specs: Sequence[Spec]) -> list[Tensor] | None:
     try:
         return [torch.empty(size, dtype=dtype, device=device) for size, dtype, device in specs]
     except RuntimeError as error:
-        # Apple's GPUs raise a plain RuntimeError.
-        if isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error):
+        if is_out_of_memory(error):
             return None
         raise
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Apple's GPUs raise a plain RuntimeError."""
+    return isinstance(error, torch.OutOfMemoryError) or "out of memory" in str(error)
 
 
 def allocate_on_host(specs: Sequence[Spec]) -> list[Tensor]:
     return [torch.empty(size, dtype=dtype, device="cpu") for size, dtype, _ in specs]
 
 
+def allocate_off_the_device(specs: Sequence[Spec], folder: str | os.PathLike[str] | None) -> list[Tensor]:
+    """In host memory, or else in a file of no name, which the system deletes with its last tensor or its process."""
+    sizes = [size * dtype.itemsize for size, dtype, _ in specs]
+    *starts, total = accumulate((-(-size // _ALIGNMENT) * _ALIGNMENT for size in sizes), initial=0)
+    if not total or host_has_room(total):
+        return allocate_on_host(specs)
+    if not disk_has_room(total, folder):
+        raise NoRoom(total, folder)
+    with tempfile.TemporaryFile(dir=folder) as file:
+        file.truncate(total)
+        memory = torch.frombuffer(mmap.mmap(file.fileno(), total), dtype=torch.uint8)
+    places = zip(starts, sizes, specs, strict=True)
+    return [memory[start : start + size].view(dtype) for start, size, (_, dtype, _) in places]
+
+
 def host_has_room(size: int) -> bool:
     """For so many bytes on each of this machine's ranks. The system would grant more, and kill the run on their use."""
-    local_ranks = int(os.environ.get("LOCAL_WORLD_SIZE") or 1)
-    return size * local_ranks <= _HOST_SHARE * min(
-        psutil.virtual_memory().available, *_room_in_control_groups(), math.inf
-    )
+    free = min(psutil.virtual_memory().available, *_room_in_control_groups(), math.inf)
+    return bool(size * _local_ranks() <= _HOST_SHARE * free)
+
+
+def disk_has_room(size: int, folder: str | os.PathLike[str] | None) -> bool:
+    if folder is None:
+        return False
+    try:
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        return os.access(folder, os.W_OK) and size * _local_ranks() <= _HOST_SHARE * shutil.disk_usage(folder).free
+    except OSError:
+        return False
+
+
+def _local_ranks() -> int:
+    return next((int(count) for name in _LOCAL_RANKS if (count := os.environ.get(name, "")).isdigit()), 1)
 
 
 def _room_in_control_groups() -> Iterator[int]:
@@ -58,9 +105,9 @@ def _room_in_control_groups() -> Iterator[int]:
             limit, used = _CONTROL_GROUP_FILES[kind]
             for group in (Path(path), *Path(path).parents):
                 folder = _CONTROL_GROUPS / kind / group.relative_to("/")
-                with suppress(OSError, ValueError, KeyError):  # no such folder in a container, or no limit
+                with suppress(OSError, ValueError):  # no such folder in a container, or no limit
                     sizes = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                    yield int((folder / limit).read_text()) - int(sizes[used])
+                    yield int((folder / limit).read_text()) - sum(int(sizes.get(name, 0)) for name in used)
 
 
 def _spare_bytes(device: torch.device) -> float:

@@ -45,6 +45,9 @@ class NativeWeights(Weights):
         addresses = [p.data_ptr() if type(p) is plain else 0 for p in trainable]
         return Stamps(list(map(id, trainable)), [p._version for p in trainable], addresses)
 
+    def moved(self) -> list[Tensor]:
+        return self._trainable()
+
     def adds_precision(self) -> bool:
         return self._precise.may_be_kept()
 

@@ -56,15 +56,25 @@ class ZeroWeights(Weights):
     def shards(self, names: Collection[str] | None = None) -> list[Shard]:
         return [shard for shard in self._all_shards() if names is None or shard.name in names]
 
+    def moved(self) -> list[Tensor]:
+        masters = [group["params"] for group in self._optimizer.optimizer.param_groups]
+        return [tensor for group in (*self._groups(), *masters) for tensor in group]
+
+    @abstractmethod
+    def _groups(self) -> Any:
+        """Of the model's parameters."""
+
     @abstractmethod
     def _all_shards(self) -> list[Shard]: ...
 
 
 class Zero12Weights(ZeroWeights):
+    def _groups(self) -> Any:
+        return getattr(self._optimizer, "bit16_groups", None) or self._optimizer.bf16_groups
+
     def _all_shards(self) -> list[Shard]:
-        groups = getattr(self._optimizer, "bit16_groups", None) or self._optimizer.bf16_groups
         shards = []
-        for group, process_group in zip(groups, self._optimizer.real_dp_process_group, strict=True):
+        for group, process_group in zip(self._groups(), self._optimizer.real_dp_process_group, strict=True):
             replicas = self._world_size // dist.get_world_size(process_group)
             for parameter in group:
                 start, master = master_fragment(parameter)
@@ -90,9 +100,12 @@ def master_fragment(parameter: Any) -> tuple[int, Tensor]:
 
 
 class Zero3Weights(ZeroWeights):
+    def _groups(self) -> Any:
+        return self._optimizer.fp16_groups
+
     def _all_shards(self) -> list[Shard]:
         shards = []
-        for group in self._optimizer.fp16_groups:
+        for group in self._groups():
             for parameter in group:
                 process_group = getattr(parameter, "ds_process_group", self._optimizer.dp_process_group)
                 start = dist.get_rank(process_group) * parameter.partition_numel()
