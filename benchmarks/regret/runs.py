@@ -13,7 +13,7 @@ import torch
 import transformers
 
 from autodrop.guarding.watch import Watch
-from autodrop.rule_version import rule_version
+from ..rule_version import rule_version
 
 from .digest import digest
 from .methods import METHODS, Train

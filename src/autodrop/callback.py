@@ -1,4 +1,4 @@
-"""Turns Trainer's events into controller calls."""
+"""AutoDrop as a callback of Trainer."""
 
 from pathlib import Path
 from typing import Any
@@ -7,28 +7,28 @@ from transformers import TrainerCallback, TrainerControl, TrainerState, Training
 
 from .checkpoint.schema import Record
 from .config import AutoDropConfig, make_config
-from .controller import AutoDropController
+from .guarding.probe import Probe, check_probe
+from .hosts.assembly import Training
+from .hosts.attachment import Attachment
 from .hosts.trainer import TrainerHost
 from .hosts.trainer_card import add_verdict_to_cards
 from .hosts.trainer_internals import can_save_checkpoints, evaluates_now, find_trainer, steps_per_epoch
-from .measuring.probe import Loss, check_probe
 from .reporting import messages
 
 
 class AutoDrop(TrainerCallback):
     """Takes over the decay of a Trainer's learning rate: `Trainer(..., callbacks=[AutoDrop])`.
 
-    Takes an `AutoDropConfig`, its fields as keywords, or both. `probe` returns the loss on a few fixed batches, and
-    replaces the one that the search would make from the training data.
+    Takes an `AutoDropConfig`, its fields as keywords, or both. `probe` returns the loss on a few fixed batches, by
+    which `recover` then scores weights in place of the latest training batches.
     """
 
-    def __init__(self, config: AutoDropConfig | None = None, *, probe: Loss | None = None, **options: Any) -> None:
+    def __init__(self, config: AutoDropConfig | None = None, *, probe: Probe | None = None, **options: Any) -> None:
         check_probe(probe)
         self._probe = probe
         self.config = make_config(config, options)
-        self._run: tuple[AutoDropController, TrainerHost] | None = None
+        self._run: tuple[Attachment, TrainerHost] | None = None
         self._history: list[Record] = []
-        self._saved_step: int | None = None
 
     @property
     def history(self) -> list[Record]:
@@ -54,34 +54,26 @@ class AutoDrop(TrainerCallback):
         earlier = None if self._run is None else self._run[1]
         self._close()  # a run that raised never got to its end
         assert trainer.optimizer is not None
-        host = TrainerHost(
-            trainer,
-            loop,
-            save=self._save,
-            catch_up=self._catch_up,
-            earlier=earlier,
-        )
-        shape: Any = {"total_steps": state.max_steps, "steps_per_epoch": steps_per_epoch(trainer)}
-        controller = AutoDropController(
-            trainer.model_wrapped,
-            trainer.optimizer,
-            self.config,
+        host = TrainerHost(trainer, loop, earlier=earlier)
+        training = Training(
+            model=trainer.model_wrapped,
+            optimizer=trainer.optimizer,
+            config=self.config,
+            total_steps=state.max_steps,
+            steps_per_epoch=steps_per_epoch(trainer),
             scheduler=trainer.lr_scheduler,
             probe=self._probe,
-            _host=host,
-            **shape,
         )
+        self._run = Attachment(training, host), host
         host.note_start()
-        self._run = controller, host
-        self._history = controller.history
-        self._saved_step = state.global_step if host.was_over else None
+        self._history = host.run.reporter.history
         control.should_training_stop |= host.was_over
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        self._catch_up()
         if self._run is None:
             return
         host = self._run[1]
+        host.catch_up()
         if host.run.has_ended_on_request:
             control.should_training_stop = True
             control.should_log |= args.logging_strategy != "no"
@@ -97,20 +89,20 @@ class AutoDrop(TrainerCallback):
         if host.run.has_ended_on_request or host.was_over:
             # Neither is done twice. With save_strategy="best", Trainer may have passed over the save.
             control.should_evaluate = False
-            control.should_save = self._saved_step != state.global_step and can_save_checkpoints(host.trainer)
+            control.should_save = host.saved_step != state.global_step and can_save_checkpoints(host.trainer)
 
     def on_save(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        if self._run is None or self._saved_step == state.global_step:
+        if self._run is None or (host := self._run[1]).saved_step == state.global_step:
             return
         # A subclass has saved without `save_model`, or has called that on other ranks alone.
-        run = self._run[1].run
+        run = host.run
         folder = Path(args.output_dir or ".", f"checkpoint-{state.global_step}")
         seen = [args.should_save and folder.is_dir()]
         if any(seen if run.followed.layout.is_replicated else run.ranks.gather(seen[0])):
-            self._save(folder)
-        elif self._saved_step is None:
+            host.save(folder)
+        elif host.saved_step is None:
             messages.warn_of_other_checkpoints(run.log)
-        self._saved_step = state.global_step
+        host.saved_step = state.global_step
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         host = None if self._run is None else self._run[1]
@@ -127,14 +119,3 @@ class AutoDrop(TrainerCallback):
         run, self._run = self._run, None
         if run is not None:
             run[0].close()
-
-    def _catch_up(self) -> None:
-        if self._run is not None and self._run[1].note_step():
-            with self._run[1].ending_the_step() as loss:
-                self._run[0].step(loss)
-
-    def _save(self, folder: Path) -> None:
-        assert self._run is not None
-        self._catch_up()  # a callback ahead of this one may save in its own on_step_end
-        self._run[0].save_state(folder)
-        self._saved_step = self._run[1].global_step

@@ -11,14 +11,14 @@ _SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 
 
 @contextmanager
-def signals_deferred() -> Iterator[None]:
+def signals_deferred(*, but: int | None = None) -> Iterator[None]:
     """A signal with no handler in Python still ends the process at once."""
     if threading.current_thread() is not threading.main_thread():  # the only one that runs handlers
         yield
         return
     with ExitStack() as handlers_to_run, ExitStack() as handlers_to_restore:
         for number in _SIGNALS:
-            if callable(handler := signal.getsignal(number)):
+            if number != but and callable(handler := signal.getsignal(number)):
 
                 def note(*arguments: Any, handler: Any = handler) -> None:
                     handlers_to_run.callback(handler, *arguments)

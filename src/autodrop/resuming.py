@@ -1,5 +1,6 @@
 """Gives each part of a run its saved state, also where the run has changed."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -9,10 +10,9 @@ from .checkpoint.folder import read_folder
 from .checkpoint.saved import Saved, StateError, blaming
 from .checkpoint.schema import RunState
 from .checkpoint.vectors import SavedVectors
+from .rate.optimizer import ROUNDING
 from .reporting import messages
 from .run import Run
-from .schedule import Request, Schedule
-from .weights.coordinates import Coordinates
 from .weights.followed import Layout
 
 
@@ -41,14 +41,15 @@ class Resumer:
         if saved is None or (has_its_model and self._is_of_other_weights(saved)):
             self._unchecked = None
             run.averages.forget_running()
-            run.searcher.forget()
             run.writes.forget()
-            run.requests.load(None)
+            run.requests.load({"request": None})
             self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
             return
         self.resume(saved)
         run.reporter.note_load(checkpoint_dir)
-        self._unchecked = None if has_its_model else (saved.source, saved.fingerprint)
+        self._unchecked = (
+            None if has_its_model or saved.state["vectors"].get("best") else (saved.source, saved.fingerprint)
+        )
 
     def check_the_weights(self) -> None:
         """All ranks call this at a step. A model that was loaded by hand may be another on purpose."""
@@ -63,35 +64,26 @@ class Resumer:
         run = self._run
         state = saved.state
         with run.ranks.together(), blaming(saved.source):
-            schedule = self._schedule_from(state)
+            schedule = run.schedule.resumed(state)
             layout = self._layout_for(saved)
             if len(state["rate"]["peaks"]) > (groups := len(run.rate.rates())):
                 cause = f"it has {len(state['rate']['peaks'])} parameter groups, and the optimizer {groups}"
                 raise StateError(saved.source, cause)
             why_no_rate = self._why_no_rate(saved)
-            why_not_exact = why_no_rate or self._changed_settings(state, schedule)
-        goes_on = state["ending"] is not None and schedule.requested_end is None  # after the ramp of a request
-        kinds: dict[str, Coordinates] = {}
-        if not (why_not_exact or goes_on):
-            kinds |= {"trajectory": run.meter.coordinates_in(layout), "average": layout.everything}
-        if run.config.keep_average and state["vectors"]["running"]:
-            kinds["running"] = layout.everything
-        if schedule.search.is_on:
-            kinds |= {"rung": layout.everything, "best": layout.everything}
-        if run.config.recover and state["vectors"]["good"]:
-            kinds["good"] = layout.everything
+            why_not_exact = why_no_rate or self._changed_settings(state)
+        ramp = state["schedule"]["ramp"]
+        goes_on = ramp is not None and ramp["request"] is not None and schedule.requested_ramp is None
+        kinds = run.parts.wanted(state, layout, has_its_plan=not (why_not_exact or goes_on))
         vectors = SavedVectors.open(saved, layout.regions, kinds, run.ranks)
         if vectors is None and saved.parts_for is not None:
             why_not_exact = why_not_exact or "the weights are sharded differently now"
 
         self._after_load = self._unchecked = None
-        self._load_parts(state, schedule)
-        self._load_vectors(vectors, layout)
-        if not why_no_rate:
-            run.rate.load(state["rate"], run.steps)
-        lacks_average = (
-            run.config.keep_average and run.steps > 0 and not (run.averages.running or schedule.search.is_on)
-        )
+        self._make_room(None if vectors is None else layout)
+        run.parts.load(state, but=["rate"] if why_no_rate else [])
+        if vectors is not None:
+            self._load_vectors(vectors)
+        lacks_average = run.config.keep_average and run.steps > 0 and not run.averages.running
         messages.tell_of_the_resume(
             run.log, saved.source, run.steps, why_not_exact, goes_on=goes_on, lacks_average=lacks_average
         )
@@ -102,7 +94,8 @@ class Resumer:
         elif not why_no_rate:
             run.restart_measuring(weights_are_final=False)
             run.rate.expect_outside_change()  # the optimizer's own state may be loaded after this
-        self._once_loaded(self._adopt_the_rate if why_no_rate else run.rate.follow_other_learning_rate)
+        run.go_on_from_the_best_weights()
+        self._once_loaded(partial(self._end_the_load, adopts_the_rate=bool(why_no_rate)))
 
     def load_running_average(self, checkpoint_dir: Path) -> None:
         """At the end of a run: the average that an evaluation at that checkpoint saw, if any."""
@@ -119,7 +112,9 @@ class Resumer:
             raise StateError(saved.source, "it belongs to other weights, as those of an earlier run")
         if (vectors := SavedVectors.open(saved, layout.regions, {"running": layout.everything}, run.ranks)) is None:
             raise StateError(saved.source, "its running average is sharded differently")
-        self._load_vectors(vectors, layout)
+        self._make_room(layout)
+        run.averages.load(saved.state)
+        self._load_vectors(vectors)
         run.writes.load(saved.state)
 
     def _is_of_other_weights(self, saved: Saved) -> bool:
@@ -131,29 +126,15 @@ class Resumer:
             messages.warn_of_other_weights(run.log, saved.source, mismatch.names, is_passed_over=mismatch.is_of_most)
         return mismatch is not None and mismatch.is_of_most
 
-    def _load_parts(self, state: RunState, schedule: Schedule) -> None:
-        run = self._run
-        run.counter.load(state)
-        run.guard.load(state["guard"])
-        run.follow_schedule(schedule)
-        run.reporter.load(state, run.steps, schedule)
-        run.writes.load(state)
-        run.requests.load(None if state["request"] is None else Request.from_state(state["request"]))
+    def _make_room(self, layout: Layout | None) -> None:
+        """First, so that a resume needs no more memory than the run did."""
+        self._run.parts.forget_vectors()
+        if layout is not None:
+            self._run.follow_layout(layout)
 
-    def _load_vectors(self, vectors: SavedVectors | None, layout: Layout) -> None:
-        run = self._run
-        run.meter.forget()  # first, so that a resume needs no more memory than the run did
-        run.averages.forget()
-        run.searcher.forget()
-        if vectors is not None:
-            run.follow_layout(layout)
-            state = vectors.saved.state
-            with run.ranks.together():
-                run.meter.load(state, vectors.read("trajectory"))
-                statistics = vectors.statistics
-                run.averages.load(state, vectors.read("average"), vectors.read("running"), statistics.get("running"))
-                run.searcher.load(state, vectors.read("rung"), vectors.read("best"), statistics.get("best"))
-                run.guard.good.load(vectors.read("good"), statistics.get("good"))
+    def _load_vectors(self, vectors: SavedVectors) -> None:
+        with self._run.ranks.together():
+            self._run.parts.load_vectors(vectors)
 
     def _once_loaded(self, action: Callable[[], None]) -> None:
         """With no hook on the optimizer, as under DeepSpeed, nothing would end the load ahead of the next step."""
@@ -164,14 +145,29 @@ class Resumer:
 
     def _start_afresh(self, checkpoint_dir: Path, trainer_step: int | None) -> None:
         run = self._run
-        run.start_over((run.counter.steps_in_optimizer_state() or 0) if trainer_step is None else trainer_step)
-        run.schedule.go_on_at(run.rate.adopt(run.steps, is_loaded=True))
+        step = (run.counter.steps_in_optimizer_state() or 0) if trainer_step is None else trainer_step
+        run.start_over(step, run.rate.adopt(step, is_loaded=True))
+        run.rehearsal.load({"choice": None, "may_rehearse": False})
         run.restart_measuring(weights_are_final=True)
         messages.warn_of_missing_state(run.log, checkpoint_dir, run.steps, run.rate.largest())
 
-    def _adopt_the_rate(self) -> None:
-        self._run.rate.adopt(self._run.steps, is_loaded=True)
-        self._run.restart_measuring(weights_are_final=True)
+    def _end_the_load(self, *, adopts_the_rate: bool) -> None:
+        run = self._run
+        choice = run.rehearsal.choice
+        if adopts_the_rate:
+            run.rate.adopt(run.steps, is_loaded=True)
+            if choice is not None and math.isclose(run.rate.uncapped_peak(), choice["given"], rel_tol=ROUNDING):
+                run.rate.change_peak(choice["rate"])
+        else:
+            run.rate.follow_other_learning_rate(rejected=None if choice is None else choice["given"])
+        if run.best:
+            run.go_on_from_the_best_weights()  # again, as the model may have been loaded since
+            run.best.forget()
+            run.guard.begin(run.steps)
+            messages.tell_of_the_best_weights(run.log, run.steps)
+            run.restart_measuring(weights_are_final=True)
+        elif adopts_the_rate:
+            run.restart_measuring(weights_are_final=True)
 
     def _layout_for(self, saved: Saved) -> Layout:
         run = self._run
@@ -180,31 +176,16 @@ class Resumer:
         saved.check_model(layout.regions, [shard.name for shard in trainable])
         return layout
 
-    def _schedule_from(self, state: RunState) -> Schedule:
-        """A ramp that was asked for is completed. After one, the run goes on only if it was given another length."""
-        run = self._run
-        steps = state["steps"]
-        ending = state["ending"]
-        schedule = Schedule(run.config, run.shape)
-        if state["config"]["observe"] and not run.config.observe:
-            return schedule  # its drops never happened
-        asks_for_more = run.shape.cap != state["cap"] and (run.shape.cap is None or run.shape.cap > steps)
-        schedule.load(state, state["config"]["policy"], is_past_its_ramp=asks_for_more and _is_past_its_ramp(state))
-        if ending is not None and (ending["end"] > steps or not asks_for_more) and not run.config.observe:
-            schedule.load_ending(ending)
-            schedule.end(Request.from_state(ending).within(steps, run.shape.cap), steps)
-        return schedule
-
     def _why_no_rate(self, saved: Saved) -> str | None:
         """Why the rates must be taken anew from the optimizer, if they must."""
         if saved.state["config"]["observe"] and not self._run.config.observe:
             return "it was saved with observe=True"
         return "it was saved without tensors (save_only_model)" if saved.parts_for is None else None
 
-    def _changed_settings(self, state: RunState, schedule: Schedule) -> str | None:
-        options = ("policy", "keep_schedule", "observe", "max_lr", "find_lr")
+    def _changed_settings(self, state: RunState) -> str | None:
+        options = ("policy", "keep_schedule", "observe", "max_lr")
         before = {**state["plan"], **{name: state["config"][name] for name in options}}
-        now = {**schedule.plan(), **{name: getattr(self._run.config, name) for name in options}}
+        now = {**self._run.schedule.plan.saved(), **{name: getattr(self._run.config, name) for name in options}}
         changes = [f"{key} from {before[key]!r} to {new!r}" for key, new in now.items() if before.get(key, new) != new]
         return f"the settings have changed ({', '.join(changes)})" if changes else None
 
@@ -213,11 +194,3 @@ def _refuse_another_step(saved: Saved, trainer_step: int | None) -> None:
     saved_step = saved.state["trainer_step"]
     if None not in (trainer_step, saved_step) and saved_step != trainer_step:
         raise StateError(saved.source, f"it is from step {saved_step}, and its checkpoint from {trainer_step}")
-
-
-def _is_past_its_ramp(state: RunState) -> bool:
-    if state["ending"] is not None:
-        return state["steps"] >= state["ending"]["end"]
-    # Trainer also counts the steps that a loss scaler skipped, and so stops just short of the ramp's end.
-    total = state["plan"].get("total_steps")
-    return total is not None and (state["trainer_step"] or state["steps"]) >= total

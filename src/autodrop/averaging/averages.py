@@ -82,18 +82,20 @@ class Averages:
         self.window.release()
 
     def state(self) -> AveragesState:
-        return {
-            "running_steps": [self._after_step, self._last_update],
-            "has_batch_statistics": self.saved_statistics() is not None,
-        }
+        return {"running_steps": [self._after_step, self._last_update]}
 
-    def saved_statistics(self) -> Tensor | None:
-        return self.statistics.state() if self.running else None
-
-    def load(
-        self, state: AveragesState, window: list[Vector], running: list[Vector], statistics: Tensor | None
-    ) -> None:
+    def load(self, state: AveragesState) -> None:
         self._after_step, self._last_update = state["running_steps"]
-        self.window = Mean(self._layout.everything, window)
-        self.running = Mean(self._layout.everything, running)
+
+    def saved_window(self) -> tuple[list[Vector], None]:
+        return self.window.vectors, None
+
+    def saved_running(self) -> tuple[list[Vector], Tensor | None]:
+        return self.running.vectors, self.statistics.state() if self.running else None
+
+    def load_window(self, vectors: list[Vector], _: Tensor | None) -> None:
+        self.window = Mean(self._layout.everything, vectors)
+
+    def load_running(self, vectors: list[Vector], statistics: Tensor | None) -> None:
+        self.running = Mean(self._layout.everything, vectors)
         self.statistics.restore(statistics)

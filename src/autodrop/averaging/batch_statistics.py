@@ -65,9 +65,11 @@ class BatchStatistics:
     def restore(self, state: Tensor | None) -> None:
         """The state of other layers than the model's is passed over."""
         self.forget()
+        if state is None:
+            return
         self._find_layers()
         size = sum(buffer.numel() for buffer in self._buffers())
-        if state is not None and len(state) == 2 * size + len(self._layers):
+        if len(state) == 2 * size + len(self._layers):
             self._mean = state[:size].clone()
             self._last_reading = state[size:].clone()
 

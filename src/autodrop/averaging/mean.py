@@ -87,7 +87,5 @@ class Mean:
         self.vectors = vectors
 
 
-
-
 def _is_on_a_device(vectors: list[Vector]) -> bool:
     return any(part.device.type != "cpu" for vector in vectors for part in vector)

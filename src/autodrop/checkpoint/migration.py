@@ -2,9 +2,10 @@
 
 from typing import Any, cast
 
-from .schema import ClimbState, RunState, check
+from .format_6 import from_format_6, trials_of_a_ladder
+from .schema import RunState, check
 
-_NO_CLIMB: ClimbState = {
+_NO_CLIMB: dict[str, Any] = {
     "phase": None,
     "level": 1.0,
     "previous_level": 1.0,
@@ -16,15 +17,21 @@ _NO_CLIMB: ClimbState = {
 
 def migrate(state: dict[str, Any]) -> RunState:
     """`state` is left as it is."""
-    upgrades = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+    upgrades = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5, from_format_6)
     for upgrade in upgrades[state["format_version"] - 1 :]:
         state = upgrade(state)
     check(state)
     return cast(RunState, state)
 
 
+def migrate_run_file(content: dict[str, Any]) -> dict[str, Any]:
+    """Beside format 6, an `autodrop_run.json` has the scores of a ladder in place of trials."""
+    if not (search := content.get("search")):
+        return content
+    return {**content, "choice": {"trials": trials_of_a_ladder(search)}, "found_lr": search["settled_rate"]}
+
+
 def _from_format_5(state: dict[str, Any]) -> dict[str, Any]:
-    # A climb that was under way goes on by the angle.
     return {
         **state,
         "format_version": 6,

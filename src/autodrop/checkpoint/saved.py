@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from torch import Tensor
 
@@ -14,13 +14,6 @@ from .fingerprint import Fingerprint
 from .migration import migrate
 from .resharding import SavedBlock
 from .schema import FORMAT_VERSION, RunState
-
-# For the kinds of vector that have BatchNorm statistics: the flag in the state, and the key among the tensors.
-STATISTICS: dict[str, tuple[Literal["has_batch_statistics", "has_best_statistics", "has_good_statistics"], str]] = {
-    "running": ("has_batch_statistics", "batch_statistics"),
-    "best": ("has_best_statistics", "best_statistics"),
-    "good": ("has_good_statistics", "good_statistics"),
-}
 
 
 class StateError(ValueError):

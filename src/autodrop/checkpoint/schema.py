@@ -3,9 +3,13 @@
 from collections.abc import Mapping
 from functools import cache
 from types import UnionType
-from typing import Any, TypedDict, Union, get_args, get_origin, get_type_hints, is_typeddict
+from typing import Any, Literal, TypedDict, Union, get_args, get_origin, get_type_hints, is_typeddict
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
+
+Phase = Literal["hold", "average", "finish", "ramp"]
+#: What the trials showed: a valley of the loss, only harm, or nothing.
+Evidence = Literal["valley", "harm", "none"]
 
 
 class Record(TypedDict):
@@ -38,38 +42,26 @@ class RateState(TypedDict):
     warmup_steps: int
     scheduler_warms_up: bool
     base_rates: list[float] | None  # the scheduler's, to tell a resume with another learning rate
+    factor: float  # from the rates above to the chosen one, where the scheduler could not take that over
 
 
-class ClimbState(TypedDict):
-    """A level is a rate over the user's."""
-
-    phase: str | None  # "approach", "explore", "settled" or "searched"; `None` in a run that does not climb
-    level: float
-    previous_level: float  # from which the rate glides, between these two steps
-    left_at: int
-    reached_at: int
-    shares: list[float]  # the latest noise shares on this rung
-
-
-class RungState(TypedDict):
+class TrialState(TypedDict):
     rate: float  # of the group with the largest
-    score: float | None  # `None` if it was not finite
+    loss: float | None  # its mean over the trial's second half; `None` if it diverged
 
 
-class SearchState(TypedDict):
-    is_on: bool
-    start: float | None  # the score of the first weights, once there is one
-    rungs: list[RungState]
-    rate: float  # of the present rung
-    settled_rate: float | None  # once it is over
-    rung_steps: int
-    last_step: int  # that a rung may reach; the probe is made from the batches after it
-    due: int  # the present rung's last step
+class ChoiceState(TypedDict):
+    given: float  # the user's rate
+    rate: float
+    evidence: Evidence
+    trials: list[TrialState]  # in the order in which they were tried; the first is at the rate zero
+    steps: int  # of each trial
+    is_cut_short: bool
 
 
-class SearcherState(TypedDict):
-    rung_snapshots: int  # in the present rung's mean
-    has_best_statistics: bool
+class RehearsalPart(TypedDict):
+    choice: ChoiceState | None
+    may_rehearse: bool
 
 
 class JumpState(TypedDict):
@@ -96,23 +88,12 @@ class GuardState(TypedDict):
     level: float  # what those have multiplied the rate by
 
 
-class RuleState(TypedDict):
-    threshold: float
-    angles: list[float]  # the latest unbroken series
-    measured: int  # intervals since measuring last started
+class GuardPart(TypedDict):
+    guard: GuardState
 
 
-class AdviceState(TypedDict):
-    held_share: float | None  # the noise share over the first whole spans at the rate that is held
-    is_share_late: bool
-
-
-class PolicyState(RuleState, AdviceState):
-    level: float  # the product of all drops
-    window: str | None  # why an averaging window is open
-    averaged: int  # snapshots in it
-    ramp_start: int | None  # the drop that began the planned ramp
-    climb: ClimbState
+class RatePart(TypedDict):
+    rate: RateState
 
 
 class RequestState(TypedDict):
@@ -123,22 +104,38 @@ class RequestState(TypedDict):
     reason: str
 
 
-class EndingState(RequestState):
-    scale: float  # of the user's rate, when the run was first asked to end
-    share: float  # of that, which is left at `start`
-    interval: int
-    average_until: int | None  # the last step of its window, while that is open
-    averaged: int
-    dropped_at: int | None  # the step at which the average was loaded, or passed over
+class RequestPart(TypedDict):
+    request: RequestState | None  # to end the run, which the ranks have yet to agree on
+
+
+class RampState(TypedDict):
+    start: int
+    end: int
+    height: float
+    share: float
+    request: str | None
+    interval: int | None
 
 
 class ScheduleState(TypedDict):
+    """`schedule/state.py` says what each means."""
+
+    phase: Phase
+    level: float
+    due: int
+    threshold: float
+    angles: list[float]
+    measured: int
+    reason: str | None
+    averaged: int
+    average_until: int | None
+    ramp: RampState | None
+    dropped_at: int | None
+
+
+class SchedulePart(TypedDict):
     plan: dict[str, float | None]  # the settings, with the policy's defaults, that the state's meaning depends on
-    policy: PolicyState
-    search: SearchState
-    scale: float  # of the user's rate at the next step, apart from a requested ramp
-    ending: EndingState | None
-    due: int  # the step of the next snapshot
+    schedule: ScheduleState
 
 
 class JumpTestState(TypedDict):
@@ -154,7 +151,6 @@ class MeterState(TypedDict):
 
 class AveragesState(TypedDict):
     running_steps: list[int]  # the running average covers the steps after the first of these, up to the second
-    has_batch_statistics: bool
 
 
 class WritesState(TypedDict):
@@ -162,18 +158,26 @@ class WritesState(TypedDict):
     written_lately: list[str]  # and in the last two gaps between steps: written once more, they are being constrained
 
 
-class RunState(HistoryState, CountState, ScheduleState, SearcherState, MeterState, AveragesState, WritesState):
+class RunState(
+    CountState,
+    RehearsalPart,
+    SchedulePart,
+    RatePart,
+    GuardPart,
+    MeterState,
+    AveragesState,
+    WritesState,
+    RequestPart,
+    HistoryState,
+):
     format_version: int
     config: dict[str, Any]  # the fields of `AutoDropConfig`, whose names are public
     cap: int | None  # the most steps that the run was to take, also if it was planned as open-ended
-    rate: RateState
-    guard: GuardState
-    has_good_statistics: bool
-    request: RequestState | None  # to end the run, which the ranks have yet to agree on
     parameters: dict[str, list[int]]  # the shape of each that is followed
     other_parameters: list[str]
     fingerprint: dict[str, list[float | None]]  # a few values of the weights that the state belongs to
-    vectors: dict[str, int]  # of each kind: "trajectory", "average", "running", "rung", "best", "good"
+    vectors: dict[str, int]  # how many there are of each kind
+    statistics: dict[str, str]  # for those kinds that have BatchNorm statistics, the name of that tensor
     trainer_step: int | None
 
 
@@ -193,6 +197,9 @@ def check(value: Any, kind: Any = RunState, path: str = "") -> None:
     if origin in (Union, UnionType):
         if value is not None:
             check(value, inner[0], path)
+    elif origin is Literal:
+        if value not in inner:
+            raise ValueError(f"{path} is {value!r:.40}, and not one of {inner}")
     elif is_typeddict(kind):
         check(value, Mapping, path)
         for key, item_kind in _keys(kind).items():

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..weights import Ranks, Region
 from ..weights.coordinates import Coordinates, Vector
 from .resharding import Transfer, plan_transfers
-from .saved import STATISTICS, Part, Saved, blaming
+from .saved import Part, Saved, blaming
 
 
 @dataclass(frozen=True)
@@ -34,16 +34,10 @@ class SavedVectors:
                 for kind, coordinates in kinds.items()
                 if (count := saved.state["vectors"][kind])
             }
-            statistics = {
-                kind: parts[0].load(key)
-                for kind, (flag, key) in STATISTICS.items()
-                if kind in kinds and saved.state[flag]
-            }
+            statistics = {kind: parts[0].load(key) for kind, key in saved.state["statistics"].items() if kind in kinds}
         return cls(saved, transfers, statistics)
 
     def read(self, kind: str) -> list[Vector]:
-        if kind not in self.transfers:
-            return []
         coordinates, transfers = self.transfers[kind]
         vectors = coordinates.to_load_into(self.saved.state["vectors"][kind])
         with blaming(self.saved.source):

@@ -5,6 +5,7 @@ from dataclasses import astuple, replace
 
 import torch
 
+from ..checkpoint.schema import RequestPart
 from ..config import AutoDropConfig, whole_number
 from ..reporting import messages
 from ..reporting.log import Log
@@ -64,8 +65,15 @@ class EndRequests:
         if (pending := earlier.pending) is not None:
             self._note(replace(pending, start=max(0, pending.start + shift), end=pending.end + shift))
 
-    def load(self, pending: Request | None) -> None:
-        self.pending = None if self._observes else pending
+    def state(self) -> RequestPart:
+        return {"request": None if self.pending is None else self.pending.state()}
+
+    def load(self, state: RequestPart) -> None:
+        self.pending = None if self._observes or state["request"] is None else Request.from_state(state["request"])
+
+    def leaves_no_time(self) -> bool:
+        """For more of what comes before the first step."""
+        return self.pending is not None or (self._time_limit is not None and self._time_limit.is_late_to_begin())
 
     def close(self) -> None:
         if self._listener is not None:

@@ -17,18 +17,23 @@ SHORT_RAMP_SHARE = 0.05
 SHORT_RAMP_SHARE_OF_THE_REST = 0.25
 # A ramp is planned anew when no more than this share of its steps would fit.
 TOLERANCE = 0.95
+LATEST_BEGINNING = 0.25  # of the time; a rehearsal is cut short there
 _MARKS = 100
 
 
 class TimeLimit:
     def __init__(self, seconds: float) -> None:
         self._seconds = seconds
+        self._latest_beginning = time.monotonic() + LATEST_BEGINNING * seconds
         self._deadline = time.monotonic() + seconds - min(MARGIN_SHARE * seconds, LONGEST_MARGIN_SECONDS)
         self._marks: deque[tuple[float, int]] = deque(maxlen=_MARKS)  # times, with the calls made by then
         self._calls = 0
         self._last_call: float | None = None
         self._longest_pause = 0.0  # from one step to the next, with any evaluation and save
         self._short_ramp_end = 0.0
+
+    def is_late_to_begin(self) -> bool:
+        return time.monotonic() > self._latest_beginning
 
     def request(self, step: int, last_step: int | None, *, is_ending: bool) -> Request | None:
         """Call after each step. `None` unless the run must now be told to end before its `last_step`."""

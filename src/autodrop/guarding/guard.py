@@ -1,23 +1,23 @@
 """Looks at the run every few steps. Under `recover`, it keeps good weights and goes back to them."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from statistics import fmean
 
 from torch import nn
 
-from ..averaging.kept import KeptWeights
-from ..averaging.mean import all_finite
-from ..checkpoint.schema import GuardState
+from ..checkpoint.schema import GuardPart, GuardState
 from ..config import AutoDropConfig
-from ..measuring.probe import CannotSearch, Probe, score
 from ..rate.optimizer import OptimizerInfo
 from ..weights import Ranks, Weights
 from ..weights.followed import Layout
-from ..weights.memory import host_has_room
+from ..weights.memory import NoRoom, disk_has_room, host_has_room
 from ..weights.moments import reset_moments
 from .findings import BlowUp, FalseAlarm
+from .kept import KeptWeights
 from .losses import Losses
+from .probe import Probe, score
 from .watch import Watch
 
 # Steps between two looks.
@@ -41,7 +41,8 @@ class Oversight:
     """What a host does for the guard."""
 
     is_strict: bool = False  # nobody else will undo weights that are not finite, so they end the run
-    latest_batches: Probe | None = None
+    probe: Probe | None = None
+    folder: str | os.PathLike[str] | None = None  # for the good weights, where the host has no room
 
 
 class Guard:
@@ -59,7 +60,7 @@ class Guard:
     ) -> None:
         self._recovers = config.recover
         self._is_strict = oversight.is_strict and not config.observe
-        self._probe = oversight.latest_batches
+        self._probe = oversight.probe
         self._block = min(max(interval, SHORTEST_BLOCK), LONGEST_BLOCK)
         self._model = model
         self._optimizer = optimizer
@@ -67,16 +68,16 @@ class Guard:
         self._layout = layout
         self._ranks = ranks
         self.losses = Losses(ranks)
-        self.good = KeptWeights(model, weights, layout, ranks)
-        self._candidate = KeptWeights(model, weights, layout, ranks)  # to become good, once later steps have shown it
+        self.good = KeptWeights(model, weights, layout, ranks, oversight.folder)
+        # To become good, once later steps have shown it.
+        self._candidate = KeptWeights(model, weights, layout, ranks, oversight.folder)
         self.start_over(0)
-        if self._recovers:
-            size = layout.everything.bytes
-            if not all(ranks.gather(host_has_room(2 * size))):
-                raise MemoryError(
-                    f"AutoDrop: recover=True needs two copies of the weights, of {size / 1e9:.3g} GB each, and the "
-                    "host lacks the memory. Free some, shard the weights, or leave the option out."
-                )
+        size = 2 * layout.everything.bytes
+        if self._recovers and not all(ranks.gather(host_has_room(size) or disk_has_room(size, oversight.folder))):
+            raise MemoryError(
+                f"AutoDrop: recover=True needs two copies of the weights, and {NoRoom(size, oversight.folder)}. "
+                "Free some, give an output_dir that has room, shard the weights, or leave the option out."
+            )
 
     def start_over(self, step: int) -> None:
         self.forget()
@@ -101,7 +102,7 @@ class Guard:
         return self.lowered * min(1.0, (step + 1 - self._went_back_at) / (WARMUP * self._block))
 
     def begin(self, step: int) -> None:
-        """From weights that need no proof: the first ones, or the search's best."""
+        """From weights that need no proof: the first ones."""
         self.losses.clear()
         self._looked_at = step
         self._candidate.forget()
@@ -147,13 +148,12 @@ class Guard:
         return None
 
     def weights_are_finite(self) -> bool:
-        is_finite = bool(all_finite(chunk for _, chunk in self._layout.everything.chunks_in_place()))
-        return all(self._ranks.gather(is_finite))
+        return all(self._ranks.gather(bool(self._layout.everything.are_finite())))
 
     def follow(self, layout: Layout) -> None:
         self._layout = layout
-        self.good.follow(layout)
-        self._candidate.follow(layout)
+        self.good.snapshot.follow(layout)
+        self._candidate.snapshot.follow(layout)
 
     def forget(self) -> None:
         self.losses.clear()
@@ -200,10 +200,10 @@ class Guard:
             present = score(self._probe, self._model, self._ranks)
             with self.good.in_the_model():
                 good = score(self._probe, self._model, self._ranks)
-        except CannotSearch:
-            return True
         finally:
             self._weights.drop_gathered_copies()
+        if present is None or good is None:
+            return True
         return present - good >= LEAST_HARM * rise if math.isfinite(rise) else present > good
 
     def _go_back(self, step: int, blow_up: BlowUp) -> BlowUp:
@@ -230,8 +230,8 @@ class Guard:
             self.lowered /= LOWERED_BY
         return True
 
-    def state(self) -> GuardState:
-        return {
+    def state(self) -> GuardPart:
+        state: GuardState = {
             "watch": self._watch.state(),
             "looked_at": self._looked_at,
             "good_step": self._good_step,
@@ -240,8 +240,10 @@ class Guard:
             "repeats": self._repeats,
             "level": self.lowered,
         }
+        return {"guard": state}
 
-    def load(self, state: GuardState) -> None:
+    def load(self, part: GuardPart) -> None:
+        state = part["guard"]
         self.start_over(state["looked_at"])
         self._watch.load(state["watch"])
         self._good_step = state["good_step"]

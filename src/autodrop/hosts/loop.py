@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from ..averaged_model import AveragedModel
+from ..config import may_rise
 from ..guarding.guard import Oversight
-from ..measuring.probe import Probe
+from ..guarding.probe import Probe
 from ..rate.scheduler import bare_scheduler
 from ..resuming import Resumer
 from ..run import Run
@@ -14,9 +16,10 @@ from ..run import Run
 
 @dataclass(frozen=True)
 class Connection:
-    """What a controller offers its host."""
+    """What a run offers its host."""
 
-    save: Callable[[str], None]  # into a checkpoint's folder
+    step: Callable[[object], None]  # takes the loss
+    save: Callable[[str | Path], None]  # into a checkpoint's folder
     load: Callable[..., None]  # from one, and takes `has_its_model`
     release: Callable[[], None]
     average: AveragedModel
@@ -32,6 +35,8 @@ class Host:
     earlier_attempt: Run | None = None  # at the same run, which the host began again after an error
     saves_tensors = True
     is_on_policy = False  # it trains on the model's own samples
+    has_offered_a_step = False  # to rehearse with
+    why_no_rehearsal = "the loop did not call controller.rehearse(train_step, batches) before its first step"
 
     @property
     def attempts_left(self) -> int | None:
@@ -41,13 +46,15 @@ class Host:
     def find_scheduler(self, optimizer: Any) -> Any:
         return None
 
-    def make_probe(self) -> Probe | str | None:
-        """For a user who gave none. A text says why there can be none, and with `None` the angle judges the rate."""
-        return None
+    def refuse_a_search_that_never_came(self, run: Run) -> None:
+        """A rate that was meant as only a start may be far too low."""
+        if may_rise(run.config) and not (run.config.observe or self.has_offered_a_step):
+            option = "find_lr" if run.config.find_lr else "max_lr"
+            raise RuntimeError(f"AutoDrop: `{option}` needs a rehearsal, and {self.why_no_rehearsal}.")
 
     def oversee(self, probe: Probe | None) -> Oversight:
         """`probe` is the user's own."""
-        return Oversight(latest_batches=probe)
+        return Oversight(probe=probe)
 
     def is_prepared(self, optimizer: Any) -> bool:
         return False

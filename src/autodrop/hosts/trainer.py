@@ -1,7 +1,6 @@
-"""A Trainer, whose steps, logs and checkpoints the controller joins."""
+"""A Trainer, whose steps, logs and checkpoints a run joins."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from types import FrameType
@@ -11,32 +10,25 @@ from torch import Tensor
 from transformers import Trainer
 
 from ..guarding.guard import Oversight
-from ..measuring.probe import CannotSearch, Probe
+from ..guarding.probe import Probe
 from ..patches import StandIn
-from ..run import guard_steps, search_steps
+from ..rehearsal.muting import is_rehearsing
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
 from .loop import Connection
 from .trainer_average import TrainerAverage
 from .trainer_card import remove_verdict_from_cards
 from .trainer_log import TrainerLog
-from .trainer_probe import TrainerProbe, mean_loss
+from .trainer_rehearsal import TrainerRehearsal
+from .trainer_state import mean_loss
 
 
 class TrainerHost(AccelerateHost):
-    def __init__(
-        self,
-        trainer: Trainer,
-        loop: FrameType,
-        *,
-        save: Callable[[Path], None],
-        catch_up: Callable[[], None],
-        earlier: "TrainerHost | None",
-    ) -> None:
-        """`loop` is the frame that trains, and `save` writes AutoDrop's state into a checkpoint.
+    has_offered_a_step = True
+    why_no_rehearsal = "this Trainer has a loop of its own"
 
-        `earlier` is the host of the last run, if that never got to its end.
-        """
+    def __init__(self, trainer: Trainer, loop: FrameType, *, earlier: "TrainerHost | None") -> None:
+        """`loop` is the frame that trains. `earlier` is the host of the last run, if that never got to its end."""
         super().__init__(trainer.accelerator)
         self.trainer = trainer
         self.resumes_from = internals.resumed_checkpoint(loop)
@@ -45,9 +37,9 @@ class TrainerHost(AccelerateHost):
         self.log_history = trainer.state.log_history
         self.saves_tensors = not trainer.args.save_only_model
         self._loop: FrameType | None = loop
-        self._save = save
-        self._catch_up = catch_up
-        self._probe: TrainerProbe | None = None
+        self._connection: Connection | None = None
+        self._rehearsal: TrainerRehearsal | None = None
+        self.saved_step: int | None = None
         self.is_on_policy = internals.is_on_policy(trainer)
         self._batches: list[Any] = []  # of the step that is under way, which Trainer holds too
         self._loss: Tensor | None = None
@@ -71,22 +63,8 @@ class TrainerHost(AccelerateHost):
     def name_chosen_schedule(self, scheduler: Any) -> str | None:
         return internals.chosen_schedule(self.trainer)
 
-    def make_probe(self) -> Probe | str:
-        if self.is_on_policy:
-            return f"{type(self.trainer).__name__} trains on the model's own samples, so its loss is no score"
-        self._probe = TrainerProbe(self.trainer)
-        return Probe(self._probe, self._probe.idle_steps)
-
     def oversee(self, probe: Probe | None) -> Oversight:
-        return Oversight(is_strict=True, latest_batches=Probe(lambda: mean_loss(self.trainer, self._batches)))
-
-    @contextmanager
-    def ending_the_step(self) -> Iterator[Tensor | None]:
-        """Gives its loss, where that means something."""
-        try:
-            yield self._loss
-        finally:
-            self._batches, self._loss = [], None
+        return Oversight(is_strict=True, probe=probe or (lambda: mean_loss(self.trainer, self._batches)))
 
     def is_training(self) -> bool:
         return self._loop is not None and self._loop in internals.frames()
@@ -94,22 +72,32 @@ class TrainerHost(AccelerateHost):
     def note_start(self) -> None:
         """Trainer takes one step before it asks whether to stop, also when it resumes a run that has ended."""
         self.was_over = not self.run.config.observe and (self.run.is_finished or not self.attempts_left)
-        if self._probe is not None and self.run.schedule.search.is_on:
-            try:
-                self._probe.read_batches(self.run.schedule.search.last_step, self.run.ranks)
-            except CannotSearch as error:
-                search_steps.stop(self.run, str(error))
+        self.saved_step = self.global_step if self.was_over else None
+        if self.is_on_policy:
+            why = f"{type(self.trainer).__name__} trains on the model's own samples, so its loss is no score"
+            self.run.pass_over_the_rehearsal(why)
 
-    def note_step(self) -> bool:
-        """Returns whether Trainer has taken one since the last call."""
+    def catch_up(self) -> None:
+        """Give the run a step that Trainer has taken since the last call."""
         before, self.global_step = self.global_step, self.trainer.state.global_step
-        return self.global_step != before
+        if self.global_step != before and self._connection is not None:
+            try:
+                self._connection.step(self._loss)
+            finally:
+                self._batches, self._loss = [], None
+
+    def save(self, folder: Path) -> None:
+        assert self._connection is not None
+        self.catch_up()  # a callback ahead of AutoDrop may save in its own on_step_end
+        self._connection.save(folder)
+        self.saved_step = self.global_step
 
     def connect(self, connection: Connection) -> None:
         self.run = connection.resumer.loaded_run()
-        self._release = connection.release
+        self._connection = connection
+        self._rehearsal = TrainerRehearsal(self.trainer, self.run)
         self._log = TrainerLog(self.trainer, self.run.log)
-        self._average = TrainerAverage(self.trainer, connection.average, connection.resumer, self._catch_up)
+        self._average = TrainerAverage(self.trainer, connection.average, connection.resumer, self.catch_up)
         super().connect(connection)
         remove_verdict_from_cards(self.trainer)
         for owner, name, stand_in in self._stand_ins():
@@ -117,7 +105,7 @@ class TrainerHost(AccelerateHost):
 
     def disconnect(self) -> None:
         super().disconnect()
-        self._loop = self._probe = None
+        self._loop = self._connection = self._rehearsal = None
         if self._event != "on_train_end":  # later callbacks have yet to get that
             self._log.close()
 
@@ -132,6 +120,8 @@ class TrainerHost(AccelerateHost):
         trainer = self.trainer
         average = self._average
         yield trainer, "save_model", self._save_model
+        if self._rehearsal is not None and self.run.rehearsal.is_due:
+            yield trainer, "get_batch_samples", self._rehearsal.get_batch_samples
         if not self.is_on_policy:
             yield trainer, internals.TRAINING_STEP, self._training_step
         yield trainer, internals.BEST_MODEL_LOADER, average.load_best_model
@@ -154,10 +144,12 @@ class TrainerHost(AccelerateHost):
         folder = internals.checkpoint_folder(self.trainer, args, kwargs)
         if folder is None or not (self.run.followed.layout.is_replicated or internals.all_ranks_are_saving()):
             return method(*args, **kwargs)
-        return self._average.save_checkpoint_model(partial(self._save, folder), partial(method, *args, **kwargs))
+        return self._average.save_checkpoint_model(partial(self.save, folder), partial(method, *args, **kwargs))
 
     def _training_step(self, method: Callable[..., Any], model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         loss = method(model, inputs, *args, **kwargs)
+        if is_rehearsing():
+            return loss
         if isinstance(loss, Tensor) and loss.numel() == 1:
             value = loss.detach() if loss.requires_grad else loss
             self._loss = value if self._loss is None else self._loss + value
@@ -168,7 +160,7 @@ class TrainerHost(AccelerateHost):
     def _with_finite_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """A checkpoint that is not would take the place of a good one."""
         if internals.is_called_by_the_loop():  # a callback may save on one rank alone
-            guard_steps.insist_on_finite_weights(self.run)
+            self.run.insist_on_finite_weights()
         return method(*args, **kwargs)
 
     def _unless_over(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -185,7 +177,10 @@ class TrainerHost(AccelerateHost):
         try:
             if event == "on_train_end":  # ahead of all callbacks, as some save the model there
                 self._releasing_on_error(self._end)
-            return self._log.with_latest_values(call) if event == "on_log" else call()
+            control = self._log.with_latest_values(call) if event == "on_log" else call()
+            if event == "on_step_begin" and self._rehearsal is not None:
+                self._releasing_on_error(self._rehearsal.rehearse_if_due)
+            return control
         finally:
             self._event = outer
             if event == "on_train_end":
@@ -193,7 +188,7 @@ class TrainerHost(AccelerateHost):
 
     def _end(self) -> None:
         if not (self.run.config.observe or self.run.is_finished):  # a callback has stopped it
-            guard_steps.insist_on_finite_weights(self.run)
+            self.run.insist_on_finite_weights()
         self._average.end()
 
     def _releasing_on_error(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -202,8 +197,8 @@ class TrainerHost(AccelerateHost):
         try:
             return method(*args, **kwargs)
         except BaseException:
-            if self._depth == 1:
-                self._release()
+            if self._depth == 1 and self._connection is not None and not is_rehearsing():  # a trial may fail
+                self._connection.release()
             raise
         finally:
             self._depth -= 1

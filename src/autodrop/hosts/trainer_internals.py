@@ -4,6 +4,7 @@ import inspect
 import os
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -22,6 +23,7 @@ CHECKPOINT_SAVER = "_save_checkpoint"
 STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
 EVALUATORS = ("_evaluate", "evaluate", "predict")
 BEST_MODEL_LOADER = "_load_best_model"
+_CALLBACK_CONTEXT = ("model", "processing_class", "optimizer", "lr_scheduler", "train_dataloader", "eval_dataloader")
 _IGNORED_LABEL = -100
 _SIGNS_OF_SAMPLING = ("generation_config", "generation_kwargs", "num_generations", "reward_funcs", "rollout_worker")
 _ENGINE_STEPS = ("_last_loaded_step", "_last_vllm_sync_step")
@@ -113,6 +115,44 @@ def training_loss(trainer: Trainer, batch: Any) -> Tensor | None:
         with trainer.compute_loss_context_manager():
             loss: Any = trainer.compute_loss(model, inputs, num_items_in_batch=labels)
     return loss.float().mean() if has_labels else None
+
+
+def accumulating(trainer: Trainer, *, is_last: bool) -> AbstractContextManager[Any]:
+    """For one batch of a step, as in Trainer's loop. Calls Accelerate's private `_set_sync_gradients`."""
+    state = trainer.accelerator.gradient_state
+    state._set_sync_gradients(is_last)
+    if is_last or trainer.is_deepspeed_enabled or state.plugin_kwargs.get("sync_each_batch"):
+        return nullcontext()
+    return trainer.accelerator.no_sync(trainer.model_wrapped)  # type: ignore[no-any-return]
+
+
+def clip_gradients(trainer: Trainer) -> None:
+    """Transformers 4 has no `_clip_grad_norm`, and in 5 the norm that is only logged also unscales the gradients."""
+    model, limit = trainer.model_wrapped, trainer.args.max_grad_norm or 0
+    if hasattr(trainer, "_clip_grad_norm"):
+        trainer._clip_grad_norm(model) if limit > 0 else trainer._get_grad_norm(model)
+    elif limit > 0:
+        with mixing_plain_and_sharded_tensors(trainer):
+            trainer.accelerator.clip_grad_norm_(model.parameters(), limit)
+
+
+def mixing_plain_and_sharded_tensors(trainer: Trainer) -> AbstractContextManager[Any]:
+    """As transformers 4 allows under tensor parallelism."""
+    if hasattr(trainer, "_clip_grad_norm") or not getattr(trainer, "is_tp_enabled", False):
+        return nullcontext()
+    from torch.distributed.tensor.experimental import implicit_replication
+
+    return implicit_replication()
+
+
+def callback_context(trainer: Trainer) -> dict[str, Any]:
+    """The keywords that each event comes with."""
+    return {name: getattr(trainer.callback_handler, name) for name in _CALLBACK_CONTEXT}
+
+
+def author_of(callback: Any, event: str) -> str:
+    """The module that its handler of this event comes from."""
+    return getattr(getattr(type(callback), event, None), "__module__", None) or ""
 
 
 def outdate_generation_engine(trainer: Trainer) -> None:

@@ -10,9 +10,9 @@ from transformers import PrinterCallback, ProgressCallback, Trainer
 from ..patches import Patch, Patches
 from ..reporting import messages
 from ..reporting.log import Log
+from .trainer_internals import author_of, callback_context
 
 _OWN_KEY = "autodrop/lr"
-_CONTEXT = ("model", "processing_class", "optimizer", "lr_scheduler", "train_dataloader", "eval_dataloader")
 _SURPRISES = (LookupError, TypeError, ValueError, AttributeError, AssertionError)
 
 
@@ -44,9 +44,9 @@ class TrainerLog:
     def tell_trackers(self, logs: dict[str, float]) -> None:
         trainer = self._trainer
         state = self._state
-        context = {name: getattr(trainer.callback_handler, name) for name in _CONTEXT}
+        context = callback_context(trainer)
         for callback in trainer.callback_handler.callbacks:
-            if _author_of(callback).startswith("transformers.integrations"):
+            if author_of(callback, "on_log").startswith("transformers.integrations"):
                 callback.on_log(trainer.args, state, trainer.control, logs=dict(logs), **context)
 
     def with_latest_values(self, call_on_log: Callable[[], Any]) -> Any:
@@ -55,7 +55,9 @@ class TrainerLog:
         try:
             for callback in self._trainer.callback_handler.callbacks if values else ():
                 prints = isinstance(callback, ProgressCallback | PrinterCallback)
-                if not (prints or _author_of(callback).startswith("transformers.") or callback in self._failed):
+                if not (
+                    prints or author_of(callback, "on_log").startswith("transformers.") or callback in self._failed
+                ):
                     patches.add(callback, "on_log", partial(self._on_log, callback, values))
             return call_on_log()
         finally:
@@ -100,8 +102,3 @@ class TrainerLog:
             for name in added:
                 logs.pop(name, None)
         return on_log(*args, **kwargs)
-
-
-def _author_of(callback: Any) -> str:
-    """The module that its `on_log` comes from."""
-    return getattr(getattr(type(callback), "on_log", None), "__module__", None) or ""

@@ -27,10 +27,6 @@ class Meter:
     def is_started(self) -> bool:
         return bool(self._trajectory.vectors)
 
-    @property
-    def vectors(self) -> list[Vector]:
-        return self._trajectory.vectors
-
     def coordinates_in(self, layout: Layout) -> Coordinates:
         return layout.everything if self._sampling.span is None else layout.sample
 
@@ -94,9 +90,15 @@ class Meter:
             "jump_test": {"recent_move": test.recent_move, "follows_a_rewrite": test.follows_a_rewrite},
         }
 
-    def load(self, state: MeterState, vectors: list[Vector]) -> None:
-        self._trajectory.restore(vectors, state["last_square"], state["steps_in_mean"])
+    def load(self, state: MeterState) -> None:
+        self._trajectory.restore([], state["last_square"], state["steps_in_mean"])
         self._jump_test = JumpTest(state["jump_test"]["recent_move"], state["jump_test"]["follows_a_rewrite"])
+
+    def saved_vectors(self) -> tuple[list[Vector], None]:
+        return self._trajectory.vectors, None
+
+    def load_vectors(self, vectors: list[Vector], _: torch.Tensor | None) -> None:
+        self._trajectory.restore(vectors, self._trajectory.last_square, self._trajectory.steps_in_mean)
 
     def _norm_square(self) -> float:
         square = PartialSum()

@@ -8,6 +8,8 @@ from torch.optim import Optimizer
 from ..class_names import is_a
 from ..weights.moments import items_of
 
+ROUNDING = 1e-6  # of a rate that has been through fp32
+
 
 def bare_optimizer(optimizer: Any) -> Any:
     while is_a(optimizer, "AcceleratedOptimizer"):
@@ -45,8 +47,6 @@ class OptimizerInfo:
         momentum = float(defaults.get("momentum") or defaults.get("beta1") or (defaults.get("betas") or [0.0])[0])
         self.momentum = momentum if 0 < momentum < 1 else 0.0
         self.is_sgd = all(is_a(stack[-1], "SGD") or is_a(stack[-1], "FusedSGD") for stack in self.stacks)
-        has_muon_group = any(group.get("use_muon") or "ns_steps" in group for group in self.optimizer.param_groups)
-        self.has_muon = has_muon_group or any("muon" in type(layer).__name__.lower() for layer in self.layers)
 
     def state(self) -> Any:
         """What is kept for each parameter. A load replaces it."""

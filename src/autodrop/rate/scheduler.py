@@ -1,6 +1,6 @@
 """Looks at the user's scheduler, and at those inside it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import nn
@@ -66,6 +66,21 @@ class SchedulerInfo:
         """Make `get_last_lr` return `rates`. Writes the private `_last_lr` of torch's and DeepSpeed's schedulers."""
         if hasattr(self.scheduler, "_last_lr"):
             self.scheduler._last_lr = list(rates)
+
+
+def rescale(parts: list[Any], optimizer: Any, convert: Callable[[Any], Any]) -> Callable[[], None]:
+    """Convert the rates from which torch's schedulers work. Returns what undoes that."""
+    places = [(_attributes(part), key) for part in parts for key in ("base_lrs", "max_lrs", "eta_min")]
+    places += [(group, key) for group in optimizer.param_groups for key in ("initial_lr", "max_lr", "min_lr")]
+    before = [(table, key, table[key]) for table, key in places if table.get(key) is not None]
+    for table, key, value in before:
+        table[key] = list(map(convert, value)) if isinstance(value, list) else convert(value)
+
+    def undo() -> None:
+        for table, key, value in before:
+            table[key] = value
+
+    return undo
 
 
 def _parts(value: Any, seen: set[int]) -> Iterator[Any]:

@@ -42,6 +42,9 @@ class Log:
         """For what may be meant, and then happens again and again."""
         (self.warning if self.is_new(topic) else self.info)(message)
 
+    def is_heard(self, level: int = logging.INFO) -> bool:
+        return self._speaks and logger.isEnabledFor(level)
+
     def is_new(self, topic: str) -> bool:
         """True only at the first call for a topic."""
         is_new = topic not in self._warned
@@ -49,6 +52,6 @@ class Log:
         return is_new
 
     def _write(self, level: int, message: str) -> None:
-        if self._speaks and logger.isEnabledFor(level):
+        if self.is_heard(level):
             with tqdm.external_write_mode(file=sys.stderr):
                 logger.log(level, "AutoDrop: %s", message)

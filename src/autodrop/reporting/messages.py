@@ -13,24 +13,20 @@ _IDLE_CALLS_BEFORE_WARNING = 2000
 _UNSEEN_STEPS_BEFORE_WARNING = 10
 
 
-def tell_of_no_search(log: Log, why: str) -> None:
-    if log.is_new("no search"):
-        log.info(f"there is no search for the rate, and yours is followed, because {why}.")
+def tell_of_no_rehearsal(log: Log, why: str) -> None:
+    log.info(f"there is no search for the rate, and yours is followed, because {why}.")
 
 
-def warn_of_a_stopped_search(log: Log, step: int, why: str, *, has_scores: bool) -> None:
-    if has_scores:
-        log.warning(f"step {step}: the search for the rate stops early, because {why}.")
-    else:
-        log.warning(f"cannot search for the rate, and follows yours, because {why}.")
+def warn_of_no_rehearsal(log: Log, why: str) -> None:
+    log.warning(f"cannot search for the rate, and follows yours, because {why}.")
 
 
-def warn_of_an_unfinished_search(log: Log, step: int, rate: float) -> None:
-    log.warning_once(
-        "unfinished search",
-        f"the run ended at step {step}, in the search for the rate, so its last steps were a trial of {rate:.3g}. "
-        "To end a run early with its best weights, call finish().",
-    )
+def tell_of_a_used_iterator(log: Log) -> None:
+    log.info("rehearse() has taken batches from your iterator. To train on them too, loop over what it returned.")
+
+
+def tell_of_the_best_weights(log: Log, step: int) -> None:
+    log.info(f"step {step}: the checkpoint's model was on trial, so the run goes on from its best weights.")
 
 
 def tell_of_the_weights(log: Log, weights: Weights, step: int, *, has_overflowed: bool) -> None:
@@ -42,11 +38,6 @@ def tell_of_the_weights(log: Log, weights: Weights, step: int, *, has_overflowed
         )
     if has_overflowed and log.is_new("overflow"):
         log.info(f"step {step}: the device has too little free memory, so AutoDrop keeps tensors in host memory.")
-
-
-def give_advice(log: Log, schedule: Schedule) -> None:
-    if (advice := schedule.advice()) is not None:
-        log.warning_once("advice", f"{advice.text}.")
 
 
 def warn_of_no_drop(log: Log, history: list[Record], step: int) -> None:
@@ -62,7 +53,7 @@ def warn_of_an_overrun(log: Log, schedule: Schedule, last_step: int) -> None:
             f"training goes on past step {last_step}, where the ramp ended on request. "
             "Leave your loop when `controller.is_finished`.",
         )
-    elif schedule.ramp_start is not None:
+    elif schedule.now.ramp is not None:
         log.warning_once("overrun", f"training goes on past total_steps={last_step}, where the ramp ended.")
 
 

@@ -2,32 +2,24 @@
 
 from datetime import timedelta
 
-from ..config import AutoDropConfig
-from ..schedule import Schedule
-from ..schedule.climber import SHORTEST_RUN
-from ..schedule.ladder import KEPT_WITHIN
-from ..schedule.values import ROUNDING
+from ..rate.optimizer import ROUNDING
+from ..rehearsal.choice import KEPT_WITHIN, SHORTEST_RUN
 from .log import Log
 from .messages import counted
+from .run_view import RunView
 
 _PLACEHOLDER_STEPS = 10**7
 
 
-def announce(log: Log, config: AutoDropConfig, schedule: Schedule, decay: str | None) -> None:
+def announce(log: Log, run: RunView, decay: str | None) -> None:
     """`decay` names one that the user chose."""
-    interval = schedule.settings.interval if schedule.is_climbing else schedule.interval
-    how = f"policy {config.policy!r} measures every {counted(interval, 'step')}"
-    if schedule.user.warmup_steps:
-        how += f" after {counted(schedule.user.warmup_steps, 'step')} of warm-up"
-    if schedule.search.is_on:
-        how += ", and first searches for the rate"
-    elif schedule.is_climbing and config.find_lr and config.max_lr is None:
-        how += f", and climbs from {schedule.held_rate:.3g}"
-    elif schedule.is_climbing and schedule.held_rate < (highest := config.max_lr or schedule.user.rate):
-        how += f", and climbs from {schedule.held_rate:.3g} to at most {highest:.3g}"
+    config = run.config
+    how = f"policy {config.policy!r} measures every {counted(run.schedule.interval, 'step')}"
+    if warmup_steps := run.rate.user.warmup_steps:
+        how += f" after {counted(warmup_steps, 'step')} of warm-up"
     if config.observe:
         log.info(f"observing only; {how}.")
-    elif schedule.keeps_its_decay:
+    elif run.shape.keeps_its_decay:
         log.info(f"keeping your schedule, since the trainer learns from the model's own samples; {how}.")
     elif config.keep_schedule:
         log.info(f"multiplying your schedule by the drops; {how}.")
@@ -41,9 +33,8 @@ def tell_of_the_time_limit(log: Log, seconds: float) -> None:
     log.info(f"the run is to end within {timedelta(seconds=round(seconds))} (time_limit, in hours:minutes:seconds).")
 
 
-def warn_of_idle_settings(
-    log: Log, config: AutoDropConfig, schedule: Schedule, drops: int, total_steps: int | None
-) -> None:
+def warn_of_idle_settings(log: Log, run: RunView, drops: int) -> None:
+    config, schedule, total_steps = run.config, run.schedule, run.shape.total_steps
     if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
         log.warning(
             f"this run is planned for {total_steps} steps, so it is measured only every {schedule.settings.interval}, "
@@ -53,13 +44,17 @@ def warn_of_idle_settings(
     if config.observe or drops:
         return
     floor = schedule.settings.min_lr
-    peak = schedule.user.rate
+    peak = run.rate.uncapped_peak()
     if peak <= floor:
         log.warning(f"no drop can lower the rate: {peak:.3g} is not above min_lr={floor:.3g}. Lower min_lr.")
-    if config.max_lr is not None and peak * (1 - ROUNDING) <= config.max_lr < KEPT_WITHIN * peak:
+    if (
+        config.max_lr is not None
+        and run.rehearsal.is_due
+        and peak * (1 - ROUNDING) <= config.max_lr < KEPT_WITHIN * peak
+    ):
         log.warning(
             f"max_lr={config.max_lr:g} leaves no room to rise: it caps the group with the largest rate, the others "
-            f"keep their ratio to that, and you gave {schedule.user.name()}. Raise it, or use find_lr=True."
+            f"keep their ratio to that, and you gave {run.name(peak)}. Raise it, or use find_lr=True."
         )
     if config.policy == "smoothed" and config.delay is not None:
         log.warning("`delay` has no effect here: policy 'smoothed' drops at once, without averaging.")
@@ -67,7 +62,7 @@ def warn_of_idle_settings(
         return
     if (option := "max_lr" if config.max_lr else config.find_lr and "find_lr") and total_steps < SHORTEST_RUN:
         log.warning(f"`{option}` has no effect here: a run of under {SHORTEST_RUN} steps is too short to judge a rate.")
-    earliest = schedule.user.warmup_steps + schedule.rule.measurements_to_first_drop() * schedule.settings.interval
+    earliest = run.rate.user.warmup_steps + schedule.plan.rule.measurements_to_first_drop() * schedule.settings.interval
     if earliest > total_steps or (earliest == total_steps and config.policy == "auto"):
         remedy = "Shorten `interval` or the warm-up"
         if config.policy == "paper":
@@ -83,9 +78,7 @@ def warn_of_idle_settings(
 
 
 def warn_of_an_idle_probe(log: Log) -> None:
-    log.warning(
-        f"`probe` has no effect here: a search needs policy 'auto', early_drop, {SHORTEST_RUN} steps and no observe."
-    )
+    log.warning("`probe` has no effect here: it only scores weights for recover=True. A rehearsal finds the rate.")
 
 
 def warn_if_in_mid_run(log: Log, optimizer_steps: int | None, scheduler_steps: int) -> None:

@@ -13,10 +13,9 @@ from typing import Any, SupportsFloat
 
 from ..checkpoint.atomic import write_text
 from ..checkpoint.schema import Record
-from ..config import AutoDropConfig
-from ..schedule import Schedule
 from .log import Log
 from .run_file_format import PATTERN, SUFFIX, VERSION, VERSION_KEY
+from .run_view import RunView
 
 # The file is rewritten whole, so how often depends on how long that takes.
 SHARE_OF_TIME = 3e-4
@@ -33,8 +32,7 @@ class RunFile:
         self,
         name: str,
         folder: str | os.PathLike[str] | None,
-        config: AutoDropConfig,
-        total_steps: int | None,
+        run: RunView,
         log: Log,
         *,
         writes: bool,
@@ -46,19 +44,17 @@ class RunFile:
         self._path = Path(folder, self._file_name).absolute() if writes and folder is not None else None
         self._writer = uuid.uuid4().hex
         self._heads_at_first = {} if self._path is None else _heads_in(self._path.parent)
-        self._config = config
-        self._total_steps = total_steps
+        self._run = run
         self._log = log
         self._writes = writes
         self._next_write = 0.0
 
-    def follow(self, step: int, history: list[Record], schedule: Schedule) -> None:
-        """Begin anew, after so many steps. The history and the schedule are only read."""
+    def follow(self, step: int, history: list[Record]) -> None:
+        """Begin anew, after so many steps. The history is only read."""
         _training.discard(self)
         self._written: tuple[int, int] | None = None  # the entries and steps in the file
         self._steps = step
         self._history = history
-        self._schedule = schedule
         self._rates: list[tuple[int, float]] = []
         self._near_misses: list[dict[str, Any]] = []
         self._values: list[dict[str, Any]] = []
@@ -85,7 +81,7 @@ class RunFile:
     def note_measurement(self) -> None:
         """Keep the smallest gap between each decision and the next."""
         record = self._history[-1]
-        gap = self._schedule.gap()
+        gap = self._run.schedule.gap()
         misses = self._near_misses
         if record["event"]:
             self._last_event_step = record["step"]
@@ -176,8 +172,8 @@ class RunFile:
         return head in (None, self._heads_at_first.get(path)) or self._writer.encode() in (head or b"")
 
     def _last_step(self) -> int | None:
-        end = self._schedule.requested_end
-        return self._total_steps if end is None else end
+        end = self._run.schedule.requested_end
+        return self._run.shape.total_steps if end is None else end
 
     def logged(self) -> list[dict[str, Any]]:
         return self._values if self._trainer_log is None else self._trainer_log
@@ -185,23 +181,31 @@ class RunFile:
     def _entries(self) -> int:
         return len(self._history) + len(self.logged())
 
+    def _advice(self) -> dict[str, Any] | None:
+        run = self._run
+        if run.found_rate == run.given_rate:
+            return None
+        how = "low" if run.found_rate > run.given_rate else "high"
+        text = f"the learning rate of {run.name(run.given_rate)} was too {how}. Try {run.name(run.found_rate)}"
+        return {"lr": run.found_rate, "text": text}
+
     def _write(self, path: Path) -> None:
-        gap = self._schedule.gap()
-        advice = self._schedule.advice()
+        gap = self._run.schedule.gap()
         content = {
             VERSION_KEY: VERSION,
             "writer": self._writer,
             "steps": self._steps,
-            "config": asdict(self._config),
-            "plan": self._schedule.plan(),
+            "config": asdict(self._run.config),
+            "plan": self._run.schedule.plan.saved(),
             "total_steps": self._last_step(),
-            "ramp_start": self._schedule.ramp_start,
-            "search": self._schedule.search.state(),
+            "ramp_start": self._run.schedule.now.dropped_at,
+            "found_lr": self._run.found_rate,
+            "choice": self._run.rehearsal.choice,
             "history": self._history,
             "rates": self._rates,
             "near_misses": self._near_misses,
             "gap": None if gap is None else asdict(gap),
-            "advice": None if advice is None else asdict(advice),
+            "advice": self._advice(),
             "verdict": self._verdict,
             "log_history": [entry for entry in self.logged() if "autodrop/lr" not in entry],
         }

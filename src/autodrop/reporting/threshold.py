@@ -5,8 +5,8 @@ from itertools import pairwise, takewhile
 from statistics import NormalDist, median
 
 from ..checkpoint.schema import Record
-from ..schedule import Schedule
 from .log import Log
+from .run_view import RunView
 
 CHANGES = 12
 # An angle that still rises has large changes too, but they add up. Those of a level one cancel.
@@ -32,10 +32,11 @@ def threshold_for(chance: float, median_change: float, measurements: int) -> flo
     return median_change * _NORMAL.inv_cdf((1 + chance_of_each) / 2) / _NORMAL.inv_cdf(0.75)
 
 
-def warn_if_out_of_reach(log: Log, schedule: Schedule, history: list[Record], total_steps: int | None) -> None:
+def warn_if_out_of_reach(log: Log, run: RunView, history: list[Record]) -> None:
+    schedule, total_steps = run.schedule, run.shape.total_steps
     settings = schedule.settings
-    threshold = schedule.rule.threshold
-    if not threshold or schedule.gap() is None or schedule.held_rate <= settings.min_lr:
+    threshold = schedule.now.threshold
+    if not threshold or schedule.gap() is None or run.rate.peak() * schedule.now.level <= settings.min_lr:
         return
     latest = reversed(history[-CHANGES - 1 :])
     unbroken = takewhile(lambda record: record["angle"] is not None and not record["event"], latest)

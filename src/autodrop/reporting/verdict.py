@@ -5,97 +5,55 @@ from statistics import fmean
 from typing import Any
 
 from ..checkpoint.schema import Record
-from ..config import AutoDropConfig, may_rise
-from ..schedule import Schedule, UserRate
-from ..schedule.ladder import CLEARLY_ABOVE, KEPT_WITHIN
+from ..config import may_rise
+from . import trials
+from .run_view import RunView
 
 _LEAST_RISE = 0.03  # of the evaluation loss, over its lowest
 
 
-def give_verdict(
-    config: AutoDropConfig, schedule: Schedule, history: list[Record], logged: list[dict[str, Any]], lowered: float
-) -> list[str]:
+def give_verdict(run: RunView, history: list[Record], logged: list[dict[str, Any]], lowered: float) -> list[str]:
     """`lowered` is what repeated blow-ups have multiplied the rate by."""
-    user = schedule.user
-    held = schedule.settled_level
-    given = f"You gave {_the_rates(user)}"
-    if config.observe:
+    if run.config.observe:
         outcome = "AutoDrop only observed"
-    elif schedule.search.is_on or (schedule.is_climbing and held == 1 and schedule.held_rate < user.rate):
-        outcome = "the run ended before the rate had settled"
     else:
-        outcome = "the run kept to that" if held == 1 else f"the run used {user.name(held)}"
-    if lowered != 1:
-        outcome += f", and {user.name(held * lowered)} after repeated blow-ups"
-    blow_ups = _lasting_blow_ups(history)
-    overfitting = _overfitting(logged, after_step=next((r["step"] for r in history if r["event"] == "settled"), 0))
-    trouble = " ".join(filter(None, [_tell_of(blow_ups), overfitting]))
-    changes = _changes(config, schedule, held * lowered, blow_ups, is_overfit=overfitting is not None)
-    evidence = _evidence(config, schedule)
-    if schedule.search.ladder is not None and held == 1 and schedule.advice() is not None:
-        evidence += " The angle speaks for a higher rate."
-    return [f"{given}, and {outcome}.", evidence, trouble, f"Next time, {', and '.join(changes)}."]
-
-
-def _evidence(config: AutoDropConfig, schedule: Schedule) -> str:
-    user = schedule.user
-    ladder = schedule.search.ladder
-    advice = schedule.advice()
-    if ladder is None or not ladder.climbed:
-        if schedule.settled_level != 1:
-            return "With no search, the angle alone led the rate there, which is a rough estimate."
-        if advice is not None:
-            return f"With no search, the angle alone puts the best rate near {advice.lr:g}, which is a rough estimate."
-        return (
-            "AutoDrop could not tell whether that is right: no search has scored it, and the angle alone says little."
+        outcome = (
+            "the run kept to that" if run.found_rate == run.given_rate else f"the run used {run.name(run.found_rate)}"
         )
-    highest = max(rung.rate for rung in ladder.rungs)
-    scores = f"fell from {ladder.start:.4g} to {ladder.best.score:.4g}, and was lowest at {ladder.best.rate:.2g}"
-    if ladder.is_on_a_plateau:
-        if schedule.settled_level == 1:
-            return (
-                f"AutoDrop could not tell whether that is right: the probe's loss hardly fell at up to {highest:.2g}."
-            )
-        return "The probe's loss hardly fell, so the rate was set well below the first one that raised it."
-    if schedule.settled_level != 1:
-        return f"The probe's loss {scores}. A whole run does best well below the rate that is best for a few steps."
-    if may_rise(config) and not ladder.has_new_best:
-        return f"Your rate is of the right size, as far as short trials show: the probe's loss {scores}."
-    if ladder.best.rate >= CLEARLY_ABOVE * user.rate:
-        return f"Your rate did no harm in the search, which went up to {highest:.2g}: the probe's loss {scores}."
-    return f"AutoDrop could not tell whether that is right: the probe's loss {scores}, of rates up to {highest:.2g}."
+    if lowered != 1:
+        outcome += f", and {run.name(run.found_rate * lowered)} after repeated blow-ups"
+    blow_ups = _lasting_blow_ups(history)
+    overfitting = _overfitting(logged)
+    changes = _changes(run, run.found_rate * lowered, blow_ups, is_overfit=overfitting is not None)
+    return [
+        f"You gave {_the_rates(run, run.given_rate)}, and {outcome}.",
+        trials.evidence(run.rehearsal.choice),
+        " ".join(filter(None, [_tell_of(blow_ups), overfitting])),
+        f"Next time, {', and '.join(changes)}.",
+    ]
 
 
-def _changes(
-    config: AutoDropConfig, schedule: Schedule, level: float, blow_ups: list[Record], *, is_overfit: bool
-) -> list[str]:
-    user = schedule.user
-    advice = schedule.advice()
+def _changes(run: RunView, rate: float, blow_ups: list[Record], *, is_overfit: bool) -> list[str]:
+    config, choice = run.config, run.rehearsal.choice
     changes = []
-    if level != 1:
-        changes.append(f"pass {_the_rates(user, level)}")
-    elif advice is not None and not (is_overfit and advice.lr > user.rate):
-        changes.append(f"try {_the_rates(user, advice.lr / user.rate)}")
+    if rate != run.given_rate:
+        changes.append(f"pass {_the_rates(run, rate)}")
     if is_overfit:
         changes.append("train for fewer epochs or at a lower rate")
     if any(record["event"] == "blow-up" for record in blow_ups) and not config.recover:
         changes.append("pass recover=True")
-    ladder = schedule.search.ladder
     if changes:
         return changes
-    if ladder is not None and not may_rise(config):
+    if choice is None or not choice["trials"]:
+        return ["keep your rate, unless you have other evidence"]
+    if not may_rise(config):
         return ["keep your rate, or pass find_lr=True to have higher ones tried"]
-    if (
-        ladder is not None
-        and config.max_lr is not None
-        and (ladder.has_new_best or config.max_lr < KEPT_WITHIN * user.rate)
-    ):
-        return ["raise max_lr, which stopped the search"]
-    return ["keep your settings" if ladder else "keep your rate, unless you have other evidence"]
+    best = min(choice["trials"], key=lambda trial: math.inf if trial["loss"] is None else trial["loss"])
+    return ["raise max_lr, which stopped the trials" if best["rate"] == config.max_lr else "keep your settings"]
 
 
-def _the_rates(user: UserRate, level: float = 1.0) -> str:
-    return f"the rate{'s' * (len(user.groups) > 1)} {user.name(level)}"
+def _the_rates(run: RunView, rate: float) -> str:
+    return f"the rate{'s' * (len(run.rate.groups().shares) > 1)} {run.name(rate)}"
 
 
 def _lasting_blow_ups(history: list[Record]) -> list[Record]:
@@ -117,8 +75,8 @@ def _tell_of(blow_ups: list[Record]) -> str:
     return f"There were {len(blow_ups)} blow-ups, of which {undone} were undone. In the first, {blow_ups[0]['reason']}."
 
 
-def _overfitting(logged: list[dict[str, Any]], after_step: int) -> str | None:
-    evaluations = [pair for pair in _curve(logged, "eval_loss") if pair[0] >= after_step]
+def _overfitting(logged: list[dict[str, Any]]) -> str | None:
+    evaluations = _curve(logged, "eval_loss")
     if not evaluations:
         return None
     (best_step, best), (_, last) = min(evaluations, key=lambda pair: pair[1]), evaluations[-1]

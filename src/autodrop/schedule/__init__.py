@@ -1,8 +1,7 @@
-"""Measurements in, decisions out. Nothing here sees a tensor."""
+"""Measurements in, decisions out. Nothing here sees a tensor or a rate."""
 
-from .phases import Request
+from .request import Request
 from .schedule import Schedule
-from .search import Move
-from .values import Decision, Measurement, RunShape, Sampling, UserRate
+from .values import Decision, Measurement, RunShape, Sampling
 
-__all__ = ["Decision", "Measurement", "Move", "Request", "RunShape", "Sampling", "Schedule", "UserRate"]
+__all__ = ["Decision", "Measurement", "Request", "RunShape", "Sampling", "Schedule"]

@@ -1,11 +1,11 @@
 """What the rules share. A rule tells from the angles when they have saturated."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from ..checkpoint.schema import RuleState
 from ..config import DEFAULT_MAX_THRESHOLD, AutoDropConfig
+from .state import State
 from .values import Gap, Measurement, Sampling
 
 T = TypeVar("T")
@@ -49,23 +49,23 @@ class Settings:
 
 
 class Rule(ABC):
+    """It has no state of its own."""
+
     sampling = Sampling()
     averages = True  # before a drop
     waits_to_average = False  # for the measurement after the one that found a saturation
+    forgets_at_a_drop = True  # its angles
 
     def __init__(self, settings: Settings, *, kept_angles: int) -> None:
         self.settings = settings
-        self.threshold = settings.threshold
-        self.measured = 0  # intervals since measuring last started
-        self._angles: list[float] = []  # the latest unbroken series
         self._kept_angles = kept_angles
 
     @abstractmethod
-    def saturation(self, interval: int) -> str | None:
-        """Why the angles so far, which lie `interval` steps apart, count as saturated, if they do."""
+    def saturation(self, state: State) -> str | None:
+        """Why the angles so far count as saturated, if they do."""
 
     @abstractmethod
-    def gap(self, interval: int) -> Gap: ...
+    def gap(self, state: State) -> Gap: ...
 
     @abstractmethod
     def measurements_to_first_drop(self) -> int:
@@ -75,31 +75,14 @@ class Rule(ABC):
         """`level` is the product of all drops."""
         return self.settings.interval
 
-    def noise_share(self, interval: int) -> float | None:
-        """Of several whole spans, if the rule has such."""
-        return None
-
-    def remember(self, measurement: Measurement) -> None:
-        self.measured += 1
+    def remember(self, state: State, measurement: Measurement) -> State:
         angle = measurement.angle if measurement.finite else None
-        self._angles = [] if angle is None else [*self._angles, angle][-self._kept_angles :]
+        angles = () if angle is None else (*state.angles, angle)[-self._kept_angles :]
+        return replace(state, angles=angles, measured=state.measured + 1)
 
-    def note_drop(self, *, by_factor: bool) -> None:
-        if by_factor:
-            self.threshold = min(self.settings.max_threshold, self.threshold / self.settings.factor)
-
-    def restart(self) -> None:
-        self.measured = 0
-        self._angles = []
-
-    def state(self) -> RuleState:
-        return {"threshold": self.threshold, "angles": list(self._angles), "measured": self.measured}
-
-    def load(self, state: RuleState, plan: dict[str, float | None]) -> None:
-        if (plan["threshold"], plan["max_threshold"]) == (self.settings.threshold, self.settings.max_threshold):
-            self.threshold = state["threshold"]
-        self.measured = state["measured"]
-        self._angles = list(state["angles"])
+    def next_threshold(self, threshold: float) -> float:
+        """After a drop by `factor`."""
+        return min(self.settings.max_threshold, threshold / self.settings.factor)
 
 
 def _given(value: T | None, default: T) -> T:

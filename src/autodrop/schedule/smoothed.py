@@ -5,6 +5,7 @@ from statistics import pstdev
 
 from ..config import AutoDropConfig
 from .rule import Rule, Settings
+from .state import State
 from .values import Gap, RunShape, Sampling
 
 SMOOTHED_ANGLES = 10
@@ -18,34 +19,35 @@ class SmoothedRule(Rule):
         settings = Settings.fill(config, interval=64, factor=0.95, min_lr=0.0, threshold=0.1, delay=0)
         super().__init__(settings, kept_angles=SMOOTHED_ANGLES + 1)
 
-    def saturation(self, interval: int) -> str | None:
-        if len(self._angles) <= SMOOTHED_ANGLES:
+    def saturation(self, state: State) -> str | None:
+        if len(state.angles) <= SMOOTHED_ANGLES:
             return None
-        now, rise = self._trend()
-        if rise >= self.threshold:
+        now, rise = _trend(state.angles)
+        if rise >= state.threshold:
             return None
-        return f"the smoothed angle saturated at {now:.2f}°: it changed by {rise:+.3g}°, below +{self.threshold:.3g}°"
+        return f"the smoothed angle saturated at {now:.2f}°: it changed by {rise:+.3g}°, below +{state.threshold:.3g}°"
 
-    def gap(self, interval: int) -> Gap:
-        if len(self._angles) <= SMOOTHED_ANGLES:
-            return Gap.too_few(len(self._angles), SMOOTHED_ANGLES + 1)
-        now, rise = self._trend()
-        text = f"the smoothed angle, {now:.2f}°, rose by {rise:.3g}°, and a drop needs less than {self.threshold:.3g}°"
-        return Gap(rise - self.threshold, text)
+    def gap(self, state: State) -> Gap:
+        if len(state.angles) <= SMOOTHED_ANGLES:
+            return Gap.too_few(len(state.angles), SMOOTHED_ANGLES + 1)
+        now, rise = _trend(state.angles)
+        text = f"the smoothed angle, {now:.2f}°, rose by {rise:.3g}°, and a drop needs less than {state.threshold:.3g}°"
+        return Gap(rise - state.threshold, text)
 
     def measurements_to_first_drop(self) -> int:
         return 2 + SMOOTHED_ANGLES + 1
 
-    def note_drop(self, *, by_factor: bool) -> None:
-        self.restart()
-
-    def _trend(self) -> tuple[float, float]:
-        """The smoothed angle, and its latest rise."""
-        now = _smooth(self._angles[1:])
-        return now, now - _smooth(self._angles[:-1])
+    def next_threshold(self, threshold: float) -> float:
+        return threshold
 
 
-def _smooth(angles: list[float]) -> float:
+def _trend(angles: tuple[float, ...]) -> tuple[float, float]:
+    """The smoothed angle, and its latest rise."""
+    now = _smooth(angles[1:])
+    return now, now - _smooth(angles[:-1])
+
+
+def _smooth(angles: tuple[float, ...]) -> float:
     """The mean under a Gaussian kernel that is centred on the newest angle."""
     width = min(pstdev(angles), SMOOTHED_ANGLES / 2)
     if width**2 == 0:

@@ -2,9 +2,6 @@
 
 from dataclasses import dataclass
 
-ROUNDING = 1e-6  # of a rate that has been through fp32
-_MOST_NAMED_RATES = 4  # a decay by layer has dozens
-
 
 @dataclass(frozen=True)
 class RunShape:
@@ -13,26 +10,8 @@ class RunShape:
     total_steps: int | None = None
     steps_per_epoch: int | None = None
     momentum: float = 0.0  # the optimizer's, in [0, 1)
-    uses_sgd: bool = False
-    uses_muon: bool = False
     cap: int | None = None  # the most steps that the run will take, also where it is planned as open-ended
     keeps_its_decay: bool = False  # the user's own stands in for the hold, the average and the ramp
-
-
-@dataclass(frozen=True)
-class UserRate:
-    """What the user asked for. A scheduler or a resume may change it in mid-run."""
-
-    rate: float = 1.0  # of the group with the largest, after the warm-up
-    warmup_steps: int = 0
-    groups: tuple[float, ...] = ()  # the distinct rates of all groups, from the lowest
-
-    def name(self, level: float = 1.0) -> str:
-        """Each group's rate times `level`, in words."""
-        *lower, highest = (f"{rate * level:.3g}" for rate in self.groups or (self.rate,))
-        if len(lower) >= _MOST_NAMED_RATES:
-            return f"{lower[0]} to {highest}"
-        return f"{', '.join(lower)} and {highest}" if lower else highest
 
 
 @dataclass(frozen=True)
@@ -61,8 +40,6 @@ class Decision:
     averaged: int = 0  # snapshots that the average holds afterwards; with none, it is freed
     is_saturation: bool = False  # this very measurement found the angle saturated
     starts_ramp: bool = False
-    settles: bool = False  # the climb has found its rate
-    restarts: bool = False  # the snapshots so far do not suit the new rate or interval
 
     def as_observed(self) -> "Decision":
         return Decision("saturated", self.reason) if self.is_saturation else Decision()
@@ -78,9 +55,3 @@ class Gap:
     @classmethod
     def too_few(cls, held: int, needed: int) -> "Gap":
         return cls(None, f"the test needs {needed} angles in a row, and has {held}")
-
-
-@dataclass(frozen=True)
-class Advice:
-    lr: float  # for the group with the largest rate
-    text: str

@@ -95,10 +95,15 @@ def _with_details(run: RecordedRun) -> RecordedRun:
 def _agree(one: RecordedRun, other: RecordedRun) -> bool:
     """Whether one could be the beginning of the other."""
     for run, rest in ((one, other), (other, one)):
-        if run.is_from_trainer and not run.history and rest.history and rest.history[0]["step"] <= run.steps:
+        if (
+            run.is_from_trainer
+            and not run.measurements
+            and rest.measurements
+            and rest.measurements[0]["step"] <= run.steps
+        ):
             return False
-    common = min(len(one.history), len(other.history))
-    if common and any(one.history[common - 1][key] != other.history[common - 1][key] for key in ("angle", "lr")):
+    last_shared = list(zip(one.measurements, other.measurements, strict=False))[-1:]
+    if any(ours[key] != theirs[key] for ours, theirs in last_shared for key in ("angle", "lr")):
         return False
     if "loss" not in one.curves or "loss" not in other.curves:
         return True
@@ -109,18 +114,19 @@ def _agree(one: RecordedRun, other: RecordedRun) -> bool:
 
 def _join(logged: RecordedRun, details: RecordedRun) -> RecordedRun:
     history = [record for record in details.history if record["step"] <= logged.steps]
-    is_level = len(details.history) == len(history) >= len(logged.history)
+    known = sum(record["step"] <= logged.steps for record in details.measurements)
+    is_level = len(details.measurements) == known >= len(logged.history)
     return replace(
         logged,
         total_steps=(details.total_steps if is_level else None) or logged.total_steps or details.total_steps,
         curves={**details.curves, **logged.curves} if is_level else logged.curves,
-        history=history + logged.history[len(history) :],
+        history=history + logged.history[known:],
         settings=details.settings,
         ramp_start=details.ramp_start,
         advice=details.advice,
         verdict=details.verdict if is_level else None,
-        ladder=details.ladder,
-        settled_rate=details.settled_rate,
+        trials=details.trials,
+        found_lr=details.found_lr,
         rates=details.rates if is_level or details.steps >= logged.steps else logged.rates,
         near_misses=[miss for miss in details.near_misses if miss["step"] <= logged.steps],
         gap=details.gap if is_level else None,

@@ -3,11 +3,14 @@
 import json
 import math
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ..checkpoint.migration import migrate, migrate_run_file
+from ..checkpoint.schema import FORMAT_VERSION
 from ..reporting.run_file_format import VERSION, VERSION_KEY
+from ..schedule.state import State
 from .run import Curve, RecordedRun, RunError
 
 EXPECTED = "a trainer_state.json, an autodrop_run.json or a checkpoint's autodrop/state.json"
@@ -58,6 +61,7 @@ def _read_json(path: Path) -> Any:
 def _from_run_file(path: Path, content: dict[str, Any]) -> RecordedRun:
     if content[VERSION_KEY] != VERSION:
         raise RunError(f"{path} has format {content[VERSION_KEY]!r}, and this release reads {VERSION}. Upgrade it.")
+    content = migrate_run_file(content)
     return RecordedRun(
         path,
         int(content["steps"]),
@@ -71,35 +75,34 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> RecordedRun:
         content["ramp_start"],
         _advice(content.get("advice")),
         None if content.get("verdict") is None else [str(line) for line in content["verdict"]],
-        *_search(content),
+        _trials(content.get("choice")),
+        _finite(content.get("found_lr")),
     )
 
 
 def _from_checkpoint(path: Path, content: dict[str, Any]) -> RecordedRun:
-    steps = int(content["steps"])
-    history = _history(content["history"])
-    peak = float(max(content["rate"]["peaks"]))
-    warmup_steps = int(content["rate"]["warmup_steps"])
-    settings = _settings(content)
-    search = content.get("search", {})
-    if search.get("is_on") or search.get("start") is not None:
-        known = {1: 0.0}
-    elif content["policy"].get("climb", {}).get("phase"):
-        known = {1: 0.0} if warmup_steps else {}
-    else:
-        known = {1: 0.0, warmup_steps + 1: peak}
-    ending = content.get("ending")
-    if not (settings["keep_schedule"] or settings["observe"] or ending) and steps >= warmup_steps:
-        known[steps + 1] = max(peak * content["scale"], min(peak, settings["min_lr"]))
-    curves = {"known_rate": Curve(list(known), list(known.values()))}
-    total_steps = _optional_count(content["plan"].get("total_steps"))
-    ramp_start = content["policy"].get("ramp_start")
-    if ending:
-        total_steps = int(ending["end"])
-        ramp_start = ending["dropped_at"]
-    ladder, settled_rate = _search(content)
-    run = RecordedRun(path, steps, total_steps, curves, history, settings, ramp_start=ramp_start)
-    return replace(run, ladder=ladder, settled_rate=settled_rate)
+    if content["format_version"] > FORMAT_VERSION:
+        raise RunError(
+            f"{path} has format {content['format_version']}, and this release reads {FORMAT_VERSION}. Upgrade it."
+        )
+    state = migrate(content)
+    steps, schedule, settings = state["steps"], State.from_saved(state["schedule"]), _settings(state)
+    peak = float(f"{max(state['rate']['peaks']) * state['rate']['factor']:.12g}")
+    warmup_steps = state["rate"]["warmup_steps"]
+    known = {1: 0.0, warmup_steps + 1: peak}
+    if not (settings["keep_schedule"] or settings["observe"] or schedule.requested_ramp) and steps >= warmup_steps:
+        known[steps + 1] = max(peak * schedule.scale(steps), min(peak, settings["min_lr"]))
+    return RecordedRun(
+        path,
+        steps,
+        _optional_count(schedule.ramp.end if schedule.ramp else state["plan"].get("total_steps")),
+        {"known_rate": Curve(list(known), list(known.values()))},
+        _history(state["history"]),
+        settings,
+        ramp_start=schedule.dropped_at,
+        trials=_trials(state["choice"]),
+        found_lr=peak,
+    )
 
 
 def _from_log(path: Path, content: dict[str, Any]) -> RecordedRun:
@@ -137,14 +140,12 @@ def _history_in_log(log: list[dict[str, Any]]) -> list[dict[str, Any]]:
         if counts[index] is not None:
             event, drops = "drop" if counts[index] > drops else None, counts[index]
         if event is None and averaged[index] == 1 and not (index and averaged[index - 1]):
-            # In logs of format 2, a copy of the first weights also counts as 1, but stays at that.
-            grows = index + 1 == len(entries) or averaged[index + 1] == 2 or (counts[index + 1] or 0) > drops
-            event = "averaging" if grows else None
+            event = "averaging"
         history.append(_record(entry["step"], entry.get("autodrop/angle"), entry.get("autodrop/lr"), event, None))
     return history
 
 
-def _history(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _history(records: list[Any]) -> list[dict[str, Any]]:
     return [_record(r["step"], r["angle"], r["lr"], r["event"], r.get("reason")) for r in records]
 
 
@@ -152,7 +153,7 @@ def _record(step: Any, angle: Any, rate: Any, event: Any, reason: Any) -> dict[s
     return {"step": int(step), "angle": _finite(angle), "lr": _finite(rate), "event": event, "reason": reason}
 
 
-def _settings(content: dict[str, Any]) -> dict[str, Any]:
+def _settings(content: Mapping[str, Any]) -> dict[str, Any]:
     return {**content["config"], **{name: value for name, value in content["plan"].items() if name != "total_steps"}}
 
 
@@ -160,12 +161,8 @@ def _gap(saved: dict[str, Any]) -> dict[str, Any]:
     return {"degrees": _finite(saved["degrees"]), "text": str(saved["text"])}
 
 
-def _search(content: dict[str, Any]) -> tuple[list[tuple[float, float | None]], float | None]:
-    search = content.get("search") or {}
-    if search.get("start") is None:
-        return [], None
-    rungs = [(float(rung["rate"]), _finite(rung["score"])) for rung in search["rungs"]]
-    return [(0.0, float(search["start"])), *rungs], _finite(search["settled_rate"])
+def _trials(choice: Any) -> list[tuple[float, float | None]]:
+    return [(float(trial["rate"]), _finite(trial["loss"])) for trial in (choice or {}).get("trials", ())]
 
 
 def _advice(saved: dict[str, Any] | None) -> dict[str, Any] | None:

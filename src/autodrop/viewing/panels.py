@@ -1,4 +1,4 @@
-"""The four panels over the steps, and the search's, in matplotlib."""
+"""The four panels over the steps, and the rehearsal's, in matplotlib."""
 
 import io
 from typing import IO, Any
@@ -15,7 +15,7 @@ from .rates import Array, rate_corners
 from .run import Curve, RecordedRun, printable
 
 COLUMNS = 1000  # about the pixels across a panel; no more detail than that is drawn
-OFF_THE_SCALE = 0.5  # of the first score, above it
+OFF_THE_SCALE = 0.5  # of the loss at the rate zero, above it
 LINE_STYLES = ("-", "--", "-.", ":")
 
 
@@ -31,9 +31,9 @@ class RunFigure(Figure):
 
 
 def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFigure:
-    has_search = any(len(run.ladder) > 1 for run in runs)
-    figure = RunFigure(figsize=(9, 8.5 + 2.4 * has_search + 0.1 * len(runs)), dpi=110, layout="constrained")
-    grid = figure.add_gridspec(4 + has_search)
+    has_trials = any(len(run.trials) > 1 for run in runs)
+    figure = RunFigure(figsize=(9, 8.5 + 2.4 * has_trials + 0.1 * len(runs)), dpi=110, layout="constrained")
+    grid = figure.add_gridspec(4 + has_trials)
     angle = figure.add_subplot(grid[0])
     angle, rate, loss, evaluation = panels = [
         angle,
@@ -41,7 +41,7 @@ def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFi
     ]
     for panel in panels[:-1]:
         panel.tick_params(labelbottom=False)
-    search = figure.add_subplot(grid[4]) if has_search else None
+    trials = figure.add_subplot(grid[4]) if has_trials else None
     last_step = max(1, *(run.steps for run in runs))
     handles: list[Any] = []
     for index, run in enumerate(runs):
@@ -54,8 +54,8 @@ def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFi
             curve = run.curves.get(key or "", Curve())
             _line(panel, curve.steps, curve.values, style)
         _mark_decisions(list(panels), run, style["color"], last_step, shade=0.18 / len(runs) ** 0.5)
-        if search is not None and len(run.ladder) > 1:
-            _draw_search(search, run, style)
+        if trials is not None and len(run.trials) > 1:
+            _draw_trials(trials, run, style)
 
     for panel, title in zip(
         panels, ("angle (°)", "learning rate", "training loss", metric or "evaluation"), strict=True
@@ -71,19 +71,19 @@ def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFi
     return figure
 
 
-def _draw_search(panel: Axes, run: RecordedRun, style: dict[str, Any]) -> None:
-    """Each rung's score, in the order in which they were tried. One that is off the scale is a triangle at the top."""
-    (_, start), *rungs = run.ladder
-    rates = np.array([rate for rate, _ in rungs])
-    scores = np.array([np.inf if score is None else score for _, score in rungs])
+def _draw_trials(panel: Axes, run: RecordedRun, style: dict[str, Any]) -> None:
+    """Each trial's loss by its rate. One that is off the scale is a triangle at the top."""
+    (_, start), *trials = sorted(run.trials, key=lambda trial: trial[0])
+    rates = np.array([rate for rate, _ in trials])
+    scores = np.array([np.inf if score is None else score for _, score in trials])
     top = (start or 0.0) + OFF_THE_SCALE * abs(start or 0.0)
-    panel.plot(rates, np.where(scores <= top, scores, np.nan), marker=".", linewidth=1.3, gid="search", **style)
+    panel.plot(rates, np.where(scores <= top, scores, np.nan), marker=".", linewidth=1.3, gid="trials", **style)
     too_high = rates[scores > top]
     across = panel.get_xaxis_transform()
     panel.scatter(too_high, np.full(len(too_high), 0.96), marker="^", color=style["color"], transform=across)
-    if run.settled_rate:
-        panel.axvline(run.settled_rate, color=style["color"], linestyle="dotted", gid="settled")
-    panel.set(xscale="log", xlabel="rate that the search tried (dotted: where it settled)", ylabel="probe's loss")
+    if run.found_lr:
+        panel.axvline(run.found_lr, color=style["color"], linestyle="dotted", gid="settled")
+    panel.set(xscale="log", xlabel="rate of the trial (dotted: the run's)", ylabel="trial's loss")
     panel.grid(alpha=0.25)
 
 

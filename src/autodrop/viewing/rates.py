@@ -1,8 +1,5 @@
 """The learning rate at each step."""
 
-from itertools import pairwise
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -40,9 +37,8 @@ def _estimate(run: RecordedRun) -> tuple[Array, Array]:
     steps, rates = _arrays(Curve([record["step"] + 1 for record in measured], [record["lr"] for record in measured]))
     logged_steps, logged_rates = _arrays(run.curves.get("learning_rate", Curve()))
     known_steps, known_rates = _arrays(run.curves.get("known_rate", Curve()))
-    rung_steps, rung_rates = _arrays(_ends_of_rungs(measured))
-    steps, first = np.unique(np.concatenate([steps, logged_steps, known_steps, rung_steps]), return_index=True)
-    rates = np.concatenate([rates, logged_rates, known_rates, rung_rates])[first]
+    steps, first = np.unique(np.concatenate([steps, logged_steps, known_steps]), return_index=True)
+    rates = np.concatenate([rates, logged_rates, known_rates])[first]
     steps, rates = steps[np.isfinite(rates)], rates[np.isfinite(rates)]
     if not len(steps):
         return steps, rates
@@ -56,12 +52,6 @@ def _estimate(run: RecordedRun) -> tuple[Array, Array]:
     if len(steps) > 1 and steps[0] > 1 and rates[0] < rates[1]:  # a warm-up
         steps, rates = np.insert(steps, 0, 1), np.insert(rates, 0, 0)
     return steps, rates
-
-
-def _ends_of_rungs(records: list[dict[str, Any]]) -> Curve:
-    """The search, whose records have no angle, holds each rate until its next score."""
-    rungs = [(one, after) for one, after in pairwise(records) if one["event"] == "climb" and one["angle"] is None]
-    return Curve([after["step"] for _, after in rungs], [one["lr"] for one, _ in rungs])
 
 
 def _with_vertical_drops(steps: Array, rates: Array) -> tuple[Array, Array]:

@@ -31,14 +31,19 @@ class RecordedRun:
     ramp_start: int | None = None
     advice: dict[str, Any] | None = None
     verdict: list[str] | None = None
-    ladder: list[tuple[float, float | None]] = field(default_factory=list)  # rates and scores; the first rate is zero
-    settled_rate: float | None = None
+    trials: list[tuple[float, float | None]] = field(default_factory=list)  # rates and losses; the first rate is zero
+    found_lr: float | None = None
     is_from_trainer: bool = False  # whose log has an entry for each measurement
     notes: list[str] = field(default_factory=list)
 
     @property
     def uses_autodrop(self) -> bool:
         return self.settings is not None or bool(self.history)
+
+    @property
+    def measurements(self) -> list[dict[str, Any]]:
+        """The history without the rehearsal's record, which comes ahead of the first step, and so of Trainer's log."""
+        return [record for record in self.history if record["step"]]
 
     def drop_steps(self) -> list[int]:
         return [record["step"] for record in self.history if record["event"] == "drop"]

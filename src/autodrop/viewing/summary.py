@@ -30,11 +30,12 @@ def describe(run: RecordedRun, *, with_rates: bool) -> dict[str, Any]:
         "total_steps": run.total_steps,
         "uses_autodrop": run.uses_autodrop,
         "settings": run.settings,
-        "measurements": len(run.history),
+        "measurements": len(run.measurements),
         "decisions": [{**record, "lr_before": rate} for record, rate in zip(events, before, strict=True)],
         "ramp_start": run.ramp_start if run.ramp_start in event_steps else None,
         "near_misses": run.near_misses,
         "gap": _latest_gap(run),
+        "found_lr": run.found_lr,
         "advice": run.advice,
         "verdict": run.verdict,
         "rates_recorded_from": first_recorded_step(run),
@@ -43,16 +44,15 @@ def describe(run: RecordedRun, *, with_rates: bool) -> dict[str, Any]:
 
 
 def _latest_gap(run: RecordedRun) -> dict[str, Any] | None:
-    latest = [record["angle"] for record in run.history[-MEASUREMENTS_TO_AN_ANGLE:]]
-    has_searched = any(record["event"] in ("climb", "settled") for record in run.history[-MEASUREMENTS_TO_AN_ANGLE:])
-    if latest == [None] * MEASUREMENTS_TO_AN_ANGLE and not has_searched:
+    latest = [record["angle"] for record in run.measurements[-MEASUREMENTS_TO_AN_ANGLE:]]
+    if latest == [None] * MEASUREMENTS_TO_AN_ANGLE:
         return {"degrees": None, "text": "there is no angle: the weights do not move, or are NaN or infinite"}
     return run.gap or (None if first_recorded_step(run) else _gap_from_angles(run))
 
 
 def _gap_from_angles(run: RecordedRun) -> dict[str, Any] | None:
     """For files that do not hold the policy's own verdict."""
-    if not run.uses_autodrop or any(record["event"] for record in run.history):
+    if not run.uses_autodrop or any(record["event"] for record in run.measurements):
         return None
     angles = [record["angle"] for record in run.history if record["angle"] is not None]
     if len(angles) < 2:
@@ -99,12 +99,8 @@ def _timeline(summary: dict[str, Any]) -> list[str]:
 
 def _explain(decision: dict[str, Any], summary: dict[str, Any]) -> str:
     text = decision["reason"] or ("" if decision["angle"] is None else f"the angle was {decision['angle']:.2f}°")
-    if decision["event"] == "climb" and decision["angle"] is None and decision["lr"] is not None:
-        return f"{text}; the search tries {decision['lr']:.4g}"
-    if decision["event"] == "climb" and decision["lr_before"] is not None:
-        return f"{text}; the rate rises from {decision['lr_before']:.4g}"
-    if decision["event"] == "settled" and decision["lr"] is not None:
-        return f"{text}; rate {decision['lr']:.4g} at the next step"
+    if decision["event"] == "settled" and summary["found_lr"] is not None:
+        return f"{text}; rate {summary['found_lr']:.4g}"
     if decision["event"] != "drop" or None in (decision["lr_before"], decision["lr"]):
         return str(text)
     if decision["step"] == summary["ramp_start"]:

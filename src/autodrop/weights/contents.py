@@ -56,7 +56,7 @@ class Contents:
         self._values: list[list[Tensor]] = []
         self._kept_elsewhere = set(map(id, kept_elsewhere))
         seen = {id(value): value for value in passed_over}
-        waiting = [(root, _packages_of(type(root))) for root in roots]
+        waiting = [(root, _packages_of(root)) for root in roots]
         while waiting:
             value, packages = waiting.pop()
             if id(value) not in seen:
@@ -85,7 +85,7 @@ class Contents:
     def _note(self, value: Any, packages: frozenset[str]) -> tuple[Iterable[Any], frozenset[str]]:
         """Returns what it holds, and the libraries whose objects belong to it."""
         if isinstance(value, Tensor):
-            return self._note_tensor(value), _packages_of(type(value))
+            return self._note_tensor(value), _packages_of(value)
         if isinstance(value, Entries):
             return self._note_entries(value.table, value.keys), packages
         if isinstance(value, dict | list | deque | set | tuple):
@@ -96,7 +96,7 @@ class Contents:
             self._undo.append(partial(setattr, value, "cell_contents", value.cell_contents))
             return [value.cell_contents], packages
         elif _is_entered(value, packages):
-            return self._note_object(value), _packages_of(type(value))
+            return self._note_object(value), _packages_of(value)
         return (), packages
 
     def _note_object(self, value: Any) -> Iterable[Any]:
@@ -104,7 +104,7 @@ class Contents:
         if _is_distributed():
             end_the_step(value)
             self._undo.append(partial(end_the_step, value))
-        if (names := changing_attributes(type(value))) is not None:
+        if (names := changing_attributes(value)) is not None:
             return self._note_entries(vars(value), names)
         attributes = dict(vars(value))
         self._undo.append(partial(_refill_table, vars(value), dict(attributes)))
@@ -138,7 +138,7 @@ class Contents:
         if tensor.requires_grad:
             self._undo.append(partial(setattr, tensor, "grad", tensor.grad))
             yield tensor.grad
-        if _packages_of(type(tensor)) and not hasattr(tensor, "ds_id"):  # bitsandbytes keeps its scales there
+        if _packages_of(tensor) and not hasattr(tensor, "ds_id"):  # bitsandbytes keeps its scales there
             yield vars(tensor)
 
 
@@ -151,26 +151,25 @@ def _is_entered(value: Any, packages: frozenset[str]) -> bool:
     package = kind.__module__.partition(".")[0]
     if package == _OWN_PACKAGE or not isinstance(getattr(value, "__dict__", None), dict):
         return False
-    if isinstance(value, _ALWAYS_ENTERED) or changing_attributes(kind) is not None or is_loss_scaler(value):
+    if isinstance(value, _ALWAYS_ENTERED) or changing_attributes(value) is not None or is_loss_scaler(value):
         return True
     # A reader's thread may go on filling its queue meanwhile.
-    return not isinstance(value, Dataset | Iterator) and (package in packages or _is_the_users(kind))
+    return not isinstance(value, Dataset | Iterator) and (package in packages or _is_the_users(kind.__module__))
 
 
 def is_loss_scaler(value: object) -> bool:
     return any(base.__name__ in ("GradScaler", "LossScalerBase") for base in type(value).__mro__)
 
 
-@cache
-def _packages_of(kind: type) -> frozenset[str]:
-    return frozenset(base.__module__.partition(".")[0] for base in kind.__mro__) - _MACHINERY
+def _packages_of(value: object) -> frozenset[str]:
+    return frozenset(base.__module__.partition(".")[0] for base in type(value).__mro__) - _MACHINERY
 
 
 @cache
-def _is_the_users(kind: type) -> bool:
-    if kind.__module__.partition(".")[0] in _MACHINERY:
+def _is_the_users(module: str) -> bool:
+    if module.partition(".")[0] in _MACHINERY:
         return False
-    return not (getattr(sys.modules.get(kind.__module__), "__file__", None) or "").startswith(_INSTALLED)
+    return not (getattr(sys.modules.get(module), "__file__", None) or "").startswith(_INSTALLED)
 
 
 def _undo_of_a_leaf(value: Any) -> Callable[[], object] | None:

@@ -22,7 +22,13 @@ _MARGIN = 0.02
 _HOST_SHARE = 0.8  # of the host's free memory or disk; data loaders and saves need some too
 _ALIGNMENT = 64
 # Of torchrun, DeepSpeed, Open MPI, MPICH and Slurm, in which each says how many ranks share this machine.
-_LOCAL_RANKS = ("LOCAL_WORLD_SIZE", "LOCAL_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
+_LOCAL_RANKS = (
+    "LOCAL_WORLD_SIZE",
+    "LOCAL_SIZE",
+    "OMPI_COMM_WORLD_LOCAL_SIZE",
+    "MPI_LOCALNRANKS",
+    "SLURM_NTASKS_PER_NODE",
+)
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
 # For each version: the folder, the limit's file, and the lines of `memory.stat` for what cannot be reclaimed.

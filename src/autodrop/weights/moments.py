@@ -50,5 +50,5 @@ def _states(layers: list[Any]) -> Iterator[dict[str, Any]]:
 
 
 def items_of(value: Any) -> Any:
-    """What an attribute of an optimizer holds, be that one thing or a collection."""
+    """What a variable holds, be that one thing or a collection."""
     return value.values() if isinstance(value, dict) else value if isinstance(value, list | tuple) else [value]

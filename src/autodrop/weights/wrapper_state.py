@@ -3,7 +3,6 @@
 The rest of such an object is machinery that it builds at its first step, and that must stay.
 """
 
-from functools import cache
 from typing import Any
 
 from ..class_names import is_a
@@ -26,10 +25,9 @@ _ATTRIBUTES = {
 }
 
 
-@cache
-def changing_attributes(kind: type) -> tuple[str, ...] | None:
-    """`None` for any other class."""
-    return next((_ATTRIBUTES[base.__name__] for base in kind.__mro__ if base.__name__ in _ATTRIBUTES), None)
+def changing_attributes(value: object) -> tuple[str, ...] | None:
+    """`None` for any other object."""
+    return next((_ATTRIBUTES[base.__name__] for base in type(value).__mro__ if base.__name__ in _ATTRIBUTES), None)
 
 
 def end_the_step(wrapper: Any) -> None:

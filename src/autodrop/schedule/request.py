@@ -1,4 +1,4 @@
-"""The window in which the weights are averaged, the ramp, and a request to end the run."""
+"""A request to end the run."""
 
 from dataclasses import dataclass, replace
 
@@ -7,24 +7,6 @@ from ..checkpoint.schema import RequestState
 RAMP_SHARE = 0.1  # of the steps so far, where a request names no length
 MEASUREMENTS_PER_ENDING = 20
 SNAPSHOTS_PER_ENDING = 4
-
-
-@dataclass
-class Window:
-    reason: str
-    snapshots: int = 0
-    last_step: int | None = None  # of one that closes then, however few snapshots it has
-
-
-@dataclass(frozen=True)
-class Ramp:
-    """Over the steps after `start`, of which `end` is the last."""
-
-    start: int
-    end: int
-
-    def lower(self, value: float, step: int) -> float:
-        return value * max(0, self.end - step) / max(1, self.end - self.start)
 
 
 @dataclass(frozen=True)
@@ -56,18 +38,8 @@ class Request:
     def interval(self) -> int:
         return max(1, (self.end - self.start) // MEASUREMENTS_PER_ENDING)
 
-    def window(self, step: int) -> Window | None:
-        """In the first steps of the ramp, unless that is too short for one."""
+    def average_until(self, step: int) -> int | None:
+        """The weights are averaged in the first steps of the ramp, unless that is too short."""
         snapshots = min(SNAPSHOTS_PER_ENDING, (self.end - self.start) // 3)
         last_step = max(step, self.start + 1) + snapshots * self.interval
-        return Window(self.reason, last_step=last_step) if snapshots > 1 and last_step <= self.end else None
-
-
-@dataclass(frozen=True)
-class Ending:
-    """What sets a ramp that was asked for apart from the planned one."""
-
-    reason: str
-    interval: int
-    scale: float  # of the user's rate, when the run was first asked to end
-    share: float = 1.0  # of that, which is left at the start of the ramp
+        return last_step if snapshots > 1 and last_step <= self.end else None

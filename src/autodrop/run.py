@@ -1,33 +1,38 @@
-"""The order of one step. Each part of a run owns its state, and only this package leads from one to the next."""
+"""The order of a run and of each of its steps. Each part owns its state, and this leads from one to the next."""
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from dataclasses import asdict, replace
+from typing import Any, cast
 
 from torch import nn
 
-from ..averaging.averages import Averages
-from ..config import AutoDropConfig
-from ..ending.requests import EndRequests
-from ..guarding.guard import Guard, Oversight
-from ..interrupts import signals_deferred
-from ..measuring.meter import Meter
-from ..measuring.probe import Probe
-from ..rate.learning_rate import LearningRate
-from ..rate.optimizer import OptimizerInfo
-from ..rate.step_counter import StepCounter
-from ..reporting import messages
-from ..reporting.reporter import Reporter
-from ..schedule import Decision, Measurement, Request, RunShape, Schedule
-from ..weights import Ranks, Weights
-from ..weights.constraints import ConstraintWatch
-from ..weights.followed import FollowedWeights, Layout
-from ..weights.modes import OptimizerMode, layers_in_training_mode
-from ..weights.swap import overwrite
-from ..weights.writes import OutsideWrites
-from . import guard_steps, search_steps
-from .searcher import Searcher
+from .averaging.averages import Averages
+from .checkpoint import fingerprint
+from .checkpoint.parts import Parts, VectorKind
+from .checkpoint.schema import FORMAT_VERSION, RunState
+from .config import AutoDropConfig
+from .ending.requests import EndRequests
+from .guarding.findings import BlowUp
+from .guarding.guard import Guard, Oversight
+from .guarding.kept import KeptWeights
+from .interrupts import signals_deferred
+from .measuring.meter import Meter
+from .rate.learning_rate import LearningRate
+from .rate.optimizer import OptimizerInfo
+from .rate.step_counter import StepCounter
+from .rehearsal.failures import CannotRehearse
+from .rehearsal.rehearsal import Rehearsal, Stage
+from .reporting import messages
+from .reporting.reporter import Reporter
+from .schedule import Decision, Measurement, Request, RunShape, Schedule
+from .weights import Ranks, Weights
+from .weights.constraints import ConstraintWatch
+from .weights.followed import FollowedWeights, Layout
+from .weights.modes import OptimizerMode, layers_in_training_mode
+from .weights.moments import reset_moments
+from .weights.swap import overwrite
+from .weights.writes import OutsideWrites
 
 
 class Run:
@@ -42,34 +47,36 @@ class Run:
         ranks: Ranks,
         counter: StepCounter,
         rate: LearningRate,
+        rehearsal: Rehearsal,
+        schedule: Schedule,
         requests: EndRequests,
         reporter: Reporter,
-        probe: Probe | str | None,
         oversight: Oversight,
     ) -> None:
-        """A text in place of the probe says why the run is to follow the user's rate."""
         self.config = config
         self.shape = shape
         self.model = model
+        self._optimizer = optimizer
         self.weights = weights
         self.ranks = ranks
         self.counter = counter
         self.rate = rate
+        self.rehearsal = rehearsal
+        self.schedule = schedule
         self.requests = requests
         self.reporter = reporter
         self.log = reporter.log
         self.followed = FollowedWeights(weights, ranks.count, offload=config.offload)
-        parts: Any = {"model": model, "optimizer": optimizer, "weights": weights, "ranks": ranks}
-        interval = Schedule(config, shape).settings.interval
-        self.guard = Guard(config, oversight, interval, layout=self.followed.layout, **parts)
-        self.start_over(0)
+        layout = self.followed.layout
+        held: Any = {"model": model, "optimizer": optimizer, "weights": weights, "layout": layout, "ranks": ranks}
+        self.guard = Guard(config, oversight, schedule.settings.interval, **held)
         self.writes = OutsideWrites(weights)
-        self.constraints = ConstraintWatch(self.followed.layout)
+        self.constraints = ConstraintWatch(layout)
         self.optimizer_mode = OptimizerMode(optimizer.layers, self.writes.overlooking)
-        self.meter = Meter(self.followed.layout, ranks, self.schedule.rule.sampling)
-        self.averages = Averages(model, self.followed.layout, ranks)
-        self._why_no_search = probe if isinstance(probe, str) else None
-        self.searcher = Searcher(None if isinstance(probe, str) else probe, layout=self.followed.layout, **parts)
+        self.meter = Meter(layout, ranks, schedule.plan.rule.sampling)
+        self.averages = Averages(model, layout, ranks)
+        self.best = KeptWeights(model, weights, layout, ranks, None)  # of a checkpoint whose model was on trial
+        self.start_over(0)
 
     @property
     def steps(self) -> int:
@@ -88,10 +95,42 @@ class Run:
     def has_ended_on_request(self) -> bool:
         return self.is_finished and self.schedule.requested_end is not None
 
+    # Before the first step
+
     def attach(self, before_optimizer_step: Callable[[], None], after_optimizer_step: Callable[[], None]) -> None:
         self.rate.attach()
         self.counter.attach(before_optimizer_step, after_optimizer_step)
         self.optimizer_mode.attach()
+
+    def may_rehearse(self) -> bool:
+        """Ask before reading ahead for it."""
+        if self.rehearsal.is_due and not self.rate.user.knows_its_peak():
+            self.pass_over_the_rehearsal("your scheduler's highest rate cannot be foreseen")
+        return self.rehearsal.is_due
+
+    def rehearse(self, stage: Stage) -> None:
+        """All ranks call this together."""
+        try:
+            self.follow_weights()
+            with self.writes.overlooking():
+                choice = self.rehearsal.choose(
+                    stage, self.rate.user, self.followed.layout, self.requests.leaves_no_time
+                )
+        except CannotRehearse as error:
+            messages.warn_of_no_rehearsal(self.log, str(error))
+        else:
+            self.rate.change_peak(choice["rate"])
+            self.set_rate()
+            self.reporter.note_choice(self.steps)
+        finally:
+            stage.batches.end_the_trials()
+
+    def pass_over_the_rehearsal(self, why: str) -> None:
+        if self.rehearsal.is_due:
+            messages.tell_of_no_rehearsal(self.log, why)
+        self.rehearsal.pass_over()
+
+    # A step
 
     def begin_optimizer_step(self) -> None:
         self.constraints.before_step()
@@ -105,21 +144,18 @@ class Run:
 
     def step(self, attempts_left: int | None, loss: object) -> None:
         """`attempts_left` is known where the host stops after so many more calls, whether steps are skipped or not."""
-        if loss is not None and not self.schedule.search.is_on:
+        if loss is not None:
             self.guard.losses.note(self.steps + 1, loss)
         has_stepped = self._count_the_step()
         if not (has_stepped or self.counter.skipped_in_a_row):
             return
         self._agree_on_an_ending(attempts_left)
         self.set_rate()
-        if self.schedule.search.is_on:
-            search_steps.step(self, has_stepped)
-        else:
-            guard_steps.step(self, is_last=(self.is_finished and self.steps == self.last_step) or attempts_left == 0)
-            self._decide(has_stepped)
-        if has_stepped and not self.schedule.search.is_on and self.guard.jumped_at is None:
+        self._guard(is_last=self.steps == self.last_step or attempts_left == 0)
+        self._decide(has_stepped)
+        if has_stepped and self.guard.jumped_at is None:
             self._update_the_running_average()
-        self.reporter.end_step(self.steps, self.last_step, self.schedule)
+        self.reporter.end_step(self.steps, self.last_step)
 
     def _count_the_step(self) -> bool:
         """Returns whether the optimizer took one."""
@@ -148,15 +184,40 @@ class Run:
             self.requests.close()
 
     def _end(self, request: Request, highest_rate: float = math.inf) -> None:
-        search = self.schedule.search
-        if search.is_on and search.ladder is None:
-            self.schedule.stop_search(self.steps)
-        elif search.is_on:
-            highest_rate = min(highest_rate, search.rate)
-            search_steps.end_rung(self, is_last=True)
-        if (decision := self.schedule.end(request, self.steps, highest_rate)) is not None:
+        if (decision := self.schedule.end(request, self.steps, highest_rate / (self.rate.peak() or 1.0))) is not None:
             self.restart_measuring(weights_are_final=True)
-            self.reporter.note_ending(self.steps, decision, self.schedule, self.rate.largest())
+            self.reporter.note_ending(self.steps, decision)
+
+    def set_rate(self) -> None:
+        scale = self.schedule.now.scale(self.steps) * self.guard.scale(self.steps)
+        self.rate.set(self.steps, scale, self.schedule.floor(self.steps), may_rise=self.schedule.requested_end is None)
+        self.reporter.run_file.note_next_rate(self.rate.largest())
+
+    def _guard(self, *, is_last: bool) -> None:
+        wait = self.schedule.now.due - self.steps
+        if self.guard.is_due(self.steps, self.counter.skipped_in_a_row, steps_to_a_measurement=wait, is_last=is_last):
+            self._look_for_a_blow_up(is_last=is_last)
+
+    def insist_on_finite_weights(self) -> None:
+        """Go back if they are not, or else raise. All ranks call this together."""
+        self.follow_shapes()
+        if not self.guard.weights_are_finite():
+            self._look_for_a_blow_up(is_last=True)
+
+    def _look_for_a_blow_up(self, *, is_last: bool) -> None:
+        self.follow_shapes()
+        was_calm = self.guard.jumped_at is None
+        finding = self.guard.look(self.steps, is_last=is_last)
+        jumped_at = finding.step if isinstance(finding, BlowUp) and finding.losses else self.guard.jumped_at
+        if jumped_at is not None and was_calm:  # the weights from the step before caused that loss
+            self.averages.forget_running_since(jumped_at - 1)
+        goes_back = isinstance(finding, BlowUp) and finding.back_to is not None
+        if goes_back or (jumped_at is not None and self.averages.window):
+            self.writes.overlook()
+            self.restart_measuring(weights_are_final=True)
+        if finding is not None:
+            self.set_rate()
+            self.reporter.note_finding(self.steps, finding)
 
     def _decide(self, has_stepped: bool) -> None:
         if (measurement := self._observe(has_stepped)) is None:
@@ -165,19 +226,14 @@ class Run:
             measurement = replace(measurement, finite=False)
         rate_before = self.rate.largest()
         decision = self._apply(self.schedule.update(self.steps, measurement))
-        rates = rate_before, self.rate.largest()
-        self.reporter.note_decision(self.steps, measurement.angle, decision, self.schedule, rates)
-
-    def give_verdict(self) -> None:
-        if self.steps:
-            self.reporter.give_verdict(self.schedule, self.guard.lowered)
+        self.reporter.note_decision(self.steps, measurement.angle, decision, rate_before)
 
     def _observe(self, has_stepped: bool) -> Measurement | None:
         """Take a snapshot if one is due. `None` if there is nothing to decide."""
-        if has_stepped and self.schedule.rule.sampling.takes_means:
+        if has_stepped and self.schedule.plan.rule.sampling.takes_means:
             self.follow_shapes()
             self.meter.take_in_step()
-        if self.steps < self.schedule.due:
+        if self.steps < self.schedule.now.due:
             return None
         was_started = self.meter.is_started
         restarts = self.follow_weights()
@@ -185,7 +241,7 @@ class Run:
             self.meter.start()
             self._drop_unjudged_writes()
         # Weights that change at every snapshot must not put the deadline off for ever.
-        measures = was_started and (not restarts or self.schedule.must_decide_at(self.steps))
+        measures = was_started and (not restarts or self.schedule.averages_at(self.steps))
         measurement = self._measure() if measures else None
         self.schedule.note_snapshot(self.steps)
         layout = self.followed.layout
@@ -209,7 +265,7 @@ class Run:
         self.schedule.restart()
         self.averages.forget()
         self.meter.start()
-        return Measurement(None, measurement.finite) if self.schedule.must_decide_at(self.steps) else None
+        return Measurement(None, measurement.finite) if self.schedule.averages_at(self.steps) else None
 
     def _apply(self, decision: Decision) -> Decision:
         """Returns what was done."""
@@ -226,9 +282,7 @@ class Run:
             self.averages.discard_window()
         if loads_the_average:
             self.meter.note_jump_to_average()
-        if decision.restarts:
-            self.restart_measuring(weights_are_final=True)
-        elif decision.event == "drop":
+        if decision.event == "drop":
             self.set_rate()
         return decision
 
@@ -240,33 +294,31 @@ class Run:
             with signals_deferred():
                 self.averages.update_running(self.steps)
 
-    def set_rate(self) -> None:
-        self.schedule.follow(self.rate.user_rate())
-        scale = self.schedule.scale(self.steps) * self.guard.scale(self.steps)
-        floor = self.schedule.floor(self.steps)
-        may_rise = self.schedule.requested_end is None
-        self.rate.set(self.steps, scale, floor, may_rise=may_rise, from_peaks=self.schedule.search.is_on)
-        self.reporter.run_file.note_next_rate(self.rate.largest())
-
     # What breaks the series of snapshots
 
-    def start_over(self, step: int) -> None:
-        """With no history, after so many steps."""
+    def start_over(self, step: int, level: float = 1.0) -> None:
+        """With no history, after so many steps, and after drops to that level."""
         self.counter.load({"steps": step, "uncounted_steps": 0})
         self.guard.start_over(step)
-        self.follow_schedule(Schedule(self.config, self.shape))
-        self.reporter.load({"history": [], "drops": 0}, step, self.schedule)
+        self.schedule.start_over(level)
+        self.reporter.start_over(step)
 
     def take_over(self, earlier: "Run") -> None:
         """An attempt that failed leaves its clock, and what is left of any ramp that was asked for."""
         self.requests.take_over(earlier.requests, self.steps - earlier.steps)
         if (end := earlier.schedule.requested_end) is not None:
+            self.rehearsal.pass_over()
             request = Request.after(self.steps, max(1, end - earlier.steps), "the attempt before was asked to end")
             self._end(request.within(self.steps, self.last_step), earlier.rate.largest())
+        elif (choice := earlier.rehearsal.choice) is not None and self.rehearsal.is_due:
+            self.rate.change_peak(choice["given"])  # what it chose was for another batch size
 
-    def follow_schedule(self, schedule: Schedule) -> None:
-        self.schedule = schedule
-        schedule.follow(self.rate.user_rate())
+    def go_on_from_the_best_weights(self) -> None:
+        """Where a checkpoint has brought such. The moments are of the trial."""
+        if self.best:
+            with self.writes.overlooking():
+                self.best.put_back()
+            reset_moments(self._optimizer.layers)
 
     def restart_measuring(self, *, weights_are_final: bool) -> None:
         """Forget the snapshots and keep the drops."""
@@ -276,28 +328,13 @@ class Run:
         self.follow_weights()
         self._drop_unjudged_writes()
         if weights_are_final and not self.steps:
-            self._begin()
             self.guard.begin(0)
         self.set_rate()
-        self.schedule.plan_first_snapshot(self.steps, earliest=self.steps + (not weights_are_final))
-        if self.schedule.due == self.steps and not self.schedule.search.is_on:
+        earliest = self.steps + (not weights_are_final)
+        self.schedule.plan_first_snapshot(self.steps, earliest=earliest, warmup_steps=self.rate.user.warmup_steps)
+        if self.schedule.now.due == self.steps:
             self.meter.start()
             self.schedule.note_snapshot(self.steps)
-
-    def _begin(self) -> None:
-        """With the search, with a climb by the angle, or at the user's rate."""
-        probe = self.searcher.probe
-        why_not = self._why_no_search
-        if probe is not None and not self.rate.knows_its_peak():
-            why_not = "your scheduler's highest rate cannot be foreseen"
-        if self.schedule.search.settled_rate is not None:
-            return
-        if not self.schedule.search.is_allowed or not (probe or why_not):
-            self.schedule.begin_climb(may_warm_up=self.rate.may_warm_up())
-        elif why_not:
-            messages.tell_of_no_search(self.log, why_not)
-        elif probe:
-            self.schedule.begin_search(probe.idle_steps)
 
     def follow_shapes(self) -> None:
         if self.followed.has_new_shapes():
@@ -305,11 +342,8 @@ class Run:
 
     def follow_layout(self, layout: Layout) -> None:
         self.followed.adopt(layout)
-        self.constraints.follow(layout)
-        self.meter.follow(layout)
-        self.averages.follow(layout)
-        self.searcher.follow(layout)
-        self.guard.follow(layout)
+        for part in (self.constraints, self.meter, self.averages, self.guard, self.best.snapshot):
+            part.follow(layout)
 
     def follow_weights(self) -> bool:
         """Take up parameters that are new, frozen or reshaped. Returns whether that ended a series of snapshots."""
@@ -330,16 +364,61 @@ class Run:
         if self.averages.running and any(self.ranks.gather(bool(written))):
             self.averages.forget_running()
 
+    # Checkpoints, and the end
+
+    @property
+    def parts(self) -> Parts:
+        config, meter, averages, good = self.config, self.meter, self.averages, self.guard.good
+        names = (
+            "counter",
+            "rehearsal",
+            "schedule",
+            "rate",
+            "guard",
+            "meter",
+            "averages",
+            "writes",
+            "requests",
+            "reporter",
+        )
+        kinds = {
+            "trajectory": VectorKind(
+                meter.saved_vectors, meter.load_vectors, meter.coordinates_in, belongs_to_the_plan=True
+            ),
+            "average": VectorKind(averages.saved_window, averages.load_window, belongs_to_the_plan=True),
+            "running": VectorKind(averages.saved_running, averages.load_running, is_kept=config.keep_average),
+            "good": VectorKind(good.saved, good.load, is_kept=config.recover),
+            "best": VectorKind(self.best.saved, self.best.load),
+        }
+        return Parts({name: getattr(self, name) for name in names}, kinds)
+
+    def state(self, trainer_step: int | None) -> RunState:
+        self.follow_shapes()
+        layout = self.followed.layout
+        state = {
+            "format_version": FORMAT_VERSION,
+            "config": asdict(self.config),
+            **self.parts.state(),
+            "cap": self.shape.cap,
+            "parameters": {name: list(region.shape) for name, region in layout.regions.items()},
+            "other_parameters": sorted(set(self.weights.names()) - set(layout.regions)),
+            "fingerprint": fingerprint.take(layout.shards),
+            "trainer_step": trainer_step,
+        }
+        # Saved with the last checkpoint, a request would end the run that goes on from there.
+        return cast(RunState, {**state, "request": None} if self.is_finished else state)
+
+    def give_verdict(self) -> None:
+        if self.steps:
+            self.reporter.give_verdict(self.guard.lowered)
+
     def close(self) -> None:
         """Let go of the optimizer, and free all tensors."""
         self.counter.close()
         self.optimizer_mode.detach()
-        self.rate.detach(self.schedule.level)
+        self.rate.detach(self.schedule.now.level)
         self.reporter.run_file.close()
         self.requests.close()
         self.schedule.restart()
-        self.constraints.forget()
-        self.averages.forget()
-        self.searcher.forget()
-        self.guard.forget()
-        self.meter.forget()
+        for part in (self.constraints, self.averages, self.guard, self.meter, self.best):
+            part.forget()
