@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 import autodrop
-from autodrop.rule_version import RULE_VERSION
 
 from ..regret.digest import digest
-from ..regret.ours import make_probe
+from ..regret.ours import make_probe, rehearse
 from ..regret.runs import Result, Run, watch_code
 from ..regret.tasks import TASKS, Task
 from ..regret.trainer.same_batches import WithLoss
 from ..regret.training import Training
+from ..rule_version import RULE_VERSION
 from .unstable import POST_NORM_GPT
 
 #: The share of the run at which each comes.
@@ -80,9 +80,10 @@ def train(training: Training, guard: str, accident: str, is_unstable: bool) -> d
     task, optimizer, model = training.task, training.usual_optimizer(), WithLoss(training.model)
     skipper = Skipper((deque(maxlen=128), deque(maxlen=128)))
     options = {"total_steps": task.steps, "warmup_steps": task.steps // 10, "recover": guard == "recover"}
-    options |= {"early_drop": False} if is_unstable else {"probe": make_probe(training)}
+    options |= {"early_drop": False} if is_unstable else {"probe": make_probe(training) if guard == "recover" else None}
     first_step = ACCIDENTS[accident] * task.steps
     with autodrop.AutoDropController(training.model, optimizer, **options) as controller:
+        rehearse(controller, training, lambda: training.step(optimizer))
         for step in range(1, task.steps + 1):
             inputs, labels = next(training.batches)
             if "corrupt" in accident and 0 <= step - first_step < BURST_SHARE * task.steps:

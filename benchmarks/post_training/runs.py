@@ -18,11 +18,11 @@ from peft import LoraConfig
 from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Tokenizer, PrinterCallback, set_seed
 
 import autodrop
-from autodrop.rule_version import RULE_VERSION
 
 from ..regret.digest import digest
 from ..regret.ours import what_it_did
 from ..regret.runs import Result, Run
+from ..rule_version import RULE_VERSION
 
 MODEL = "distilbert/distilgpt2"
 VOCABULARY = 8192

@@ -11,6 +11,7 @@ from ..regret.results import Results
 from ..regret.runs import Run, prepare_process
 from ..regret.tasks import TASKS
 from ..regret.worker import work
+from . import replay
 from .runs import Recording, execute
 
 # In quarters of a decade from the tuned rate. The regret benchmark has the whole runs at the even ones.
@@ -42,6 +43,7 @@ def main(words: list[str] | None = None) -> None:
     here = Path(__file__).parent
     parser = argparse.ArgumentParser(prog="python -m benchmarks.recordings", description=__doc__)
     add = parser.add_argument
+    add("command", choices=("run", "table"), help="make the missing recordings, or replay AutoDrop's rule on them")
     add("--output", type=Path, default=here, help="folder of results.jsonl")
     add("--rates", type=Path, default=here.with_name("regret"), help="folder of the regret benchmark's results")
     add("--tasks", nargs="+", choices=TASKS, default=[name for name, task in TASKS.items() if not task.is_held_out])
@@ -50,9 +52,14 @@ def main(words: list[str] | None = None) -> None:
     arguments = parser.parse_args(words)
     arguments.output.mkdir(parents=True, exist_ok=True)
     results = Results(arguments.output / "results.jsonl")
-    runs = list(wanted(Results(arguments.rates / "results.jsonl"), arguments.tasks))
-    prepare_process()
-    work(results, lambda: [run for run in runs if run not in results], arguments.data, 60 * arguments.minutes, execute)
+    regret = Results(arguments.rates / "results.jsonl")
+    runs = list(wanted(regret, arguments.tasks))
+    if arguments.command == "run":
+        prepare_process()
+        seconds = 60 * arguments.minutes
+        work(results, lambda: [run for run in runs if run not in results], arguments.data, seconds, execute)
+    else:
+        print(replay.table(replay.outcomes([results[run] for run in runs if run in results], regret)))
 
 
 if __name__ == "__main__":

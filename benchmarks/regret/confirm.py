@@ -6,8 +6,7 @@ from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
-from autodrop.rule_version import rule_version
-
+from ..rule_version import RULE_VERSION
 from .digest import digest
 from .methods import BASELINE
 from .real_trainer import fine_tune
@@ -20,8 +19,7 @@ RATES = (1e-6, 1e-5, 1e-4)
 
 class TrainerRun(Run):
     def describe(self) -> Result:
-        version = rule_version(may_rise=self.method == "autodrop-find-lr")
-        rules = None if self.method == BASELINE else f"rule version {version}"
+        rules = None if self.method == BASELINE else f"rule version {RULE_VERSION}"
         return {**asdict(self), "task_code": _task_code(), "method_code": rules}
 
 

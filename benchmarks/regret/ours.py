@@ -11,6 +11,7 @@ import torch
 
 import autodrop
 
+from .corpora import Batch
 from .trainer.same_batches import WithLoss, steps_per_epoch, trainer_with_the_loops_batches
 from .training import Training
 
@@ -19,7 +20,7 @@ PROBE_SEED = 1000
 
 
 def auto(training: Training, warmup_share: float, find_lr: bool) -> dict[str, Any]:
-    """A fine-tune goes through Trainer, which makes its own probe."""
+    """A fine-tune goes through Trainer."""
     warmup_steps = round(warmup_share * training.task.steps)
     if not training.task.is_fine_tune:
         return _in_a_loop(training, warmup_steps, find_lr)
@@ -31,14 +32,15 @@ def auto(training: Training, warmup_share: float, find_lr: bool) -> dict[str, An
 
 def what_it_did(folder: str) -> dict[str, Any]:
     record = json.loads(Path(folder, "autodrop_run.json").read_text(encoding="utf-8"))
-    search, advice = record["search"], record["advice"]
-    events = [entry for entry in record["history"] if entry["event"] not in (None, "climb")]
-    rungs = [(0.0, search["start"]), *((rung["rate"], rung["score"]) for rung in search["rungs"])]
+    events = [[entry["step"], entry["event"]] for entry in record["history"] if entry["event"]]
+    choice = record["choice"] or {"trials": [], "steps": 0}
     return {
-        "events": [[entry["step"], entry["event"]] for entry in events],
-        "ladder": [[float(f"{rate:.4g}"), score and round(score, 5)] for rate, score in rungs],
-        "settled_rate": search["settled_rate"],
-        "advice": advice and advice["lr"],
+        "events": events,
+        "trials": [
+            [float(f"{trial['rate']:.4g}"), trial["loss"] and round(trial["loss"], 5)] for trial in choice["trials"]
+        ],
+        "trial_steps": choice["steps"],
+        "found_lr": record["found_lr"],
     }
 
 
@@ -50,6 +52,17 @@ def make_probe(training: Training) -> Callable[[], torch.Tensor]:
     return lambda: sum(model(*batch)["loss"] for batch in batches) / len(batches)
 
 
+def rehearse(controller: autodrop.AutoDropController, training: Training, step: Callable[[], Any]) -> None:
+    """`step` takes its batch from `training`, which afterwards goes on from its first."""
+    batches = training.batches
+
+    def train_step(batch: Batch) -> Any:
+        training.batches = iter([batch])
+        return step()
+
+    training.batches = iter(controller.rehearse(train_step, batches))
+
+
 def _in_a_loop(training: Training, warmup_steps: int, find_lr: bool) -> dict[str, Any]:
     task, optimizer = training.task, training.usual_optimizer()
     with tempfile.TemporaryDirectory() as folder:
@@ -59,10 +72,10 @@ def _in_a_loop(training: Training, warmup_steps: int, find_lr: bool) -> dict[str
             total_steps=task.steps,
             warmup_steps=warmup_steps,
             steps_per_epoch=steps_per_epoch(training),
-            probe=make_probe(training),
             find_lr=find_lr,
             output_dir=folder,
         ) as controller:
+            rehearse(controller, training, lambda: training.step(optimizer))
             for _ in range(task.steps):
                 controller.step(training.step(optimizer))
         return what_it_did(folder)

@@ -13,8 +13,8 @@ import torch
 import transformers
 
 from autodrop.guarding.watch import Watch
-from ..rule_version import rule_version
 
+from ..rule_version import RULE_VERSION
 from .digest import digest
 from .methods import METHODS, Train
 from .tasks import TASKS, TrainerTask
@@ -50,7 +50,7 @@ def task_code(name: str) -> str:
 def method_code(name: str, in_trainer: bool = False) -> str:
     method = METHODS[name]
     release = method.release_of and version(method.release_of)
-    rules = rule_version(may_rise=method.candidates[0]["find_lr"]) if method.uses_autodrop else None
+    rules = RULE_VERSION if method.uses_autodrop else None
     return digest(_train(name, in_trainer), release, rules)
 
 

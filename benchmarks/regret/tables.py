@@ -5,8 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from statistics import fmean
 
-from autodrop.rule_version import RISING_RULE_VERSION, RULE_VERSION
-
+from ..rule_version import RULE_VERSION
 from .methods import BASELINE, METHODS
 from .plan import COLUMNS, HELD_OUT_SEED, PEERS_COLUMNS, Plan, make_plan, with_the_held_out_seed
 from .results import Results
@@ -98,8 +97,7 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         f"{split.capitalize()} loss over that of linear decay at its best rate, as a geometric mean over seeds. Rates "
         "and settings were chosen on validation loss. AutoDrop gets linear decay's rates and, unless its row says "
         "otherwise, a 10% warm-up. The peers have their own rates, and do not run in the empty cells.",
-        f"AutoDrop's rules are at version {RULE_VERSION}, and at {RISING_RULE_VERSION} with `find_lr`. The rows' code "
-        f"has the digests {digests}.",
+        f"AutoDrop's rules are at version {RULE_VERSION}. The rows' code has the digests {digests}.",
         _alarms([run for run in results.current() if run["task"] in tasks and run.get("watch_code") == watch_code()]),
     ]
     if seeds:

@@ -12,7 +12,7 @@ from schedulefree import AdamWScheduleFree, SGDScheduleFree
 import autodrop
 
 from ..regret.detour import detour
-from ..regret.ours import make_probe
+from ..regret.ours import rehearse
 from ..regret.peers import linear_decay
 from ..regret.training import Training
 
@@ -47,8 +47,8 @@ def open_ended(start: Start, *, finishes: bool, **options: Any) -> Scores:
     # The default ramp is a tenth of the steps before it.
     ramp_starts = [round(stop / 1.1) for stop in stops] if finishes else []
     scores: Scores = defaultdict(list)
-    options["probe"] = make_probe(training) if not options.keys() & {"early_drop", "observe"} else None
     with autodrop.AutoDropController(training.model, optimizer, keep_average=True, **options) as controller:
+        rehearse(controller, training, lambda: training.step(optimizer))
         for step in range(1, stops[-1] + 1):
             training.step(optimizer)
             controller.step()

@@ -7,8 +7,6 @@ from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
 
-from autodrop.rule_version import RULE_VERSION
-
 from ..regret.digest import digest
 from ..regret.methods import BASELINE
 from ..regret.plan import make_plan
@@ -16,6 +14,7 @@ from ..regret.results import Results
 from ..regret.runs import Result, Run, task_code
 from ..regret.tasks import TASKS
 from ..regret.training import Training
+from ..rule_version import RULE_VERSION
 from . import methods
 
 #: Each method's function and options.

@@ -3,9 +3,8 @@
 from collections.abc import Iterable
 from statistics import geometric_mean
 
-from autodrop.rule_version import RULE_VERSION
-
 from ..regret.tasks import TASKS
+from ..rule_version import RULE_VERSION
 from .plan import Plan, method_code
 
 #: Each row's method, and its way of scoring.

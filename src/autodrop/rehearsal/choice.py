@@ -15,13 +15,14 @@ MOST_TRIALS = 16
 
 STRIDE = 3
 VALLEY = 0.75  # of the best gain
-ERRORS = 2  # by which a gain has to be above zero
+ERRORS = 2  # by which a gain, or harm, has to differ from zero
 # Shares of the loss.
 STILL = 0.003
 HARM = 0.03
+RUIN = 0.25  # is harm however much the losses scatter
 # The best rate for a few steps is too high for a whole run, except under SGD.
 SHARE_OF_THE_VALLEY = 0.45
-SHARE_OF_THE_HARM = 1 / 9
+SHARE_OF_THE_HARM = 1 / 15
 KEPT_WITHIN = 2.5  # times the user's rate
 HIGHEST_RISE = 1000
 
@@ -130,10 +131,14 @@ class Comparison:
             middle = math.exp(sum(depth * math.log(rate) for depth, rate in depths) / sum(d for d, _ in depths))
             return "valley", middle * (1 if self._limits.uses_sgd else SHARE_OF_THE_VALLEY)
         harmful = next(filter(self._harms, self._scores), None)
-        return ("none", None) if harmful is None else ("harm", harmful.rate * SHARE_OF_THE_HARM)
+        if harmful is None:
+            return "none", None
+        # A new head stays at chance for a while also at its best rate, and at a lower one for good.
+        lowest = self._limits.given if harmful.rate > self._limits.given else 0.0
+        return "harm", max(lowest, harmful.rate * SHARE_OF_THE_HARM)
 
     def _harms(self, score: _Score) -> bool:
-        return score.gain < -HARM * self.unit
+        return -score.gain > min(max(HARM * self.unit, ERRORS * score.error), RUIN * self.unit)
 
     def _score(self, trial: Trial) -> _Score:
         baseline = self._trials[0].losses
