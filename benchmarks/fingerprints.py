@@ -31,14 +31,20 @@ def fingerprint(lr: float, *, finishes: bool, **options: Any) -> str:
     model = nn.Sequential(nn.Linear(16, 32), nn.BatchNorm1d(32), nn.Tanh(), nn.Linear(32, 4))
     optimizer = torch.optim.AdamW(model.parameters(), lr)
     rates = []
+
+    def train_step(inputs: torch.Tensor) -> torch.Tensor:
+        optimizer.zero_grad()
+        loss = nn.functional.cross_entropy(model(inputs), (inputs[:, :4] + torch.randn(16, 4)).argmax(1))
+        loss.backward()
+        optimizer.step()
+        return loss
+
     with AutoDropController(model, optimizer, **options) as controller:
+        batches = iter(controller.rehearse(train_step, torch.randn(STEPS, 16, 16).unbind()))
         while len(rates) < STEPS and not controller.is_finished:
-            inputs = torch.randn(16, 16)
-            nn.functional.cross_entropy(model(inputs), (inputs[:, :4] + torch.randn(16, 4)).argmax(1)).backward()
-            optimizer.step()
+            train_step(next(batches))
             rates.append(optimizer.param_groups[0]["lr"])
             controller.step()
-            optimizer.zero_grad()
             if finishes and len(rates) == FINISH_AT:
                 controller.finish(40)
         hashes = {"rates": _hash(rates), "history": _hash(controller.history), "weights": _hash_weights(model)}

@@ -138,9 +138,9 @@ def result(log: Log) -> str:
 
 
 def what_it_did(folder: Path) -> str:
-    decisions = summarize(folder)["decisions"]
-    rate = max(record["lr_before"] for record in decisions if record["event"] == "drop")
-    return f"used {rate:.2g}" + ", went back" * any(record["event"] == "recovery" for record in decisions)
+    summary = summarize(folder)
+    has_gone_back = any(record["event"] == "recovery" for record in summary["decisions"])
+    return f"used {summary['found_lr']:.2g}" + ", went back" * has_gone_back
 
 
 def main() -> None:

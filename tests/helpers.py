@@ -74,6 +74,17 @@ class Loop:
             lambda optimizer, *_: self.used_rates.append([float(group["lr"]) for group in optimizer.param_groups])
         )
 
+    def rehearse(self):
+        def train_step(rows):
+            (loss := self.model(**{name: value.to(device) for name, value in rows.items()})["loss"]).backward()
+            self.optimizer.step()
+            self.optimizer.zero_grad()
+            return loss
+
+        device = next(self.model.parameters()).device
+        self.controller.rehearse(train_step, [batch(self.step + step) for step in range(100)])
+        return self
+
     def run(self, steps):
         device = next(self.model.parameters()).device
         for _ in range(steps):
@@ -111,7 +122,7 @@ class Puppet:
 
 def stage_measurements(controller, stage):
     """The controller's rules get `stage(measurement)` in place of each measurement."""
-    meter = controller._run.meter
+    meter = controller._attachment.run.meter
     measure = meter.measure
 
     def staged(*args, **kwargs):

@@ -58,76 +58,48 @@ def noise_share(points):
 
 
 class DefaultRule:
-    """Policy "auto" in a run of 200 steps or more, with no probe and no `max_lr`, in which every move has an angle.
+    """Policy "auto" in a run of one epoch and 200 steps or more, in which every move has an angle.
 
     `measure()` returns the next angle. `levels` gets each step's rate over the user's.
     """
 
     def __init__(self, measure, total, warmup=0, momentum=0.0):
         self.measure, self.total, self.momentum = measure, total, momentum
-        self.interval, self.level = round(total / 100), 1 if warmup else 1 / 16
-        self.levels = [step / warmup for step in range(warmup)] + [self.level] * (10 - warmup)
-        angles = self.climb()
-        self.hold(angles)
+        self.interval = round(total / 100)
+        self.levels = [step / warmup for step in range(warmup)]
+        self.hold()
         steps_left = total - len(self.levels)
-        self.levels += [self.level * left / (steps_left + 1) for left in range(steps_left, 0, -1)]
+        self.levels += [left / (steps_left + 1) for left in range(steps_left, 0, -1)]
 
-    def climb(self):
-        """Returns the angles that count for the hold."""
-        interval, angles, shares = min(self.interval, 20), [], []
-        while True:
-            angle = self.train(interval)
-            angles.append(angle)
-            if len(angles) < 2:
-                continue
-            is_whole, span = len(angles) == 20, len(angles) * interval / 2
-            share = self.share(angle, span)
-            shares = [*shares, share][-10:]
-            if is_whole and min(shares) - np.ptp(shares) / 2 > 1.05:
-                for _ in range(4):  # averaged
-                    self.train(interval)
-                self.level *= max(1 / 4, 10 ** ((0.85 - share) / 0.4))
-                return []
-            if is_whole or (span >= 5 and share < (1 if self.level == 1 / 16 else self.limit_of_travel(angles))):
-                if self.level == 1:
-                    return angles if interval == self.interval else []
-                angles, shares = self.rise(4 * self.level, interval), []
-
-    def hold(self, angles):
+    def hold(self):
         """Until the angle saturates or the deadline comes, and through the four snapshots that are averaged."""
-        explores = False
+        angles = []
         while len(self.levels) + 5 * self.interval <= 0.8 * self.total:
             angles.append(self.train(self.interval))
-            latest, span = angles[19:][-6:], min(len(angles), 20) * self.interval / 2
-            if len(angles) < 6 or not (explores or len(latest) == 6):
-                continue
-            share = self.share(angles[-1] if explores else np.mean(latest), span)
-            may_rise = self.level < 1 and len(self.levels) <= self.total / 2
-            if may_rise and span >= 10 and share < self.limit_of_travel(angles):
-                angles, explores = self.rise(min(1, self.level * (4 if share < 0.65 else 2)), self.interval), True
-            elif explores:
-                explores = len(angles) < 20
-            elif share > 0.85 and np.polyfit(range(6), latest, 1)[0] <= 0:
+            latest = angles[19:][-6:]
+            is_level = len(latest) == 6 and np.polyfit(range(6), latest, 1)[0] <= 0
+            if is_level and self.share(np.mean(latest), 10 * self.interval) > 0.85:
                 break
         for _ in range(4):
             if len(self.levels) + self.interval <= 0.8 * self.total:
                 self.train(self.interval)
 
     def train(self, steps):
-        self.levels += [self.level] * steps
+        self.levels += [1] * steps
         return self.measure()
-
-    def rise(self, level, steps):
-        self.levels += list(np.linspace(self.level, level, steps + 1)[1:])
-        self.level = level
-        return []
 
     def share(self, angle, span):
         carried = self.momentum * (1 - self.momentum**span) / (1 - self.momentum**2)
         return (1 - np.cos(np.radians(angle))) / (1 - carried * (1 - self.momentum**span) / (span - 2 * carried))
 
-    def limit_of_travel(self, angles):
-        return 0.4 + 0.45 * min(1, len(angles) / 20)
+
+def chosen_rate(losses, given, share=0.45):
+    """From trials of which some clearly gained. `losses` has each one's by its rate, and the rate zero among them."""
+    rates = np.array([rate for rate in losses if rate])
+    half = len(losses[0]) // 2
+    gains = np.array([np.mean(np.subtract(losses[0], losses[rate])[half:]) for rate in rates])
+    estimate = share * np.exp(np.average(np.log(rates), weights=np.maximum(0, gains - 0.75 * gains.max())))
+    return given if given / 2.5 <= estimate <= given * 2.5 else float(f"{estimate:.2g}")
 
 
 def smoothed(points, window, factor=0.95, threshold=0.1):

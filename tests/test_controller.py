@@ -126,7 +126,7 @@ def test_values_reach_accelerates_trackers(tmp_path):
 @pytest.mark.parametrize("options", [QUICK_PAPER, {**QUICK_PAPER, "delay": 1}, {"total_steps": 200, "threshold": 9}])
 def test_observing_changes_nothing(options):
     observed = Loop(observe=True, warmup_steps=3, **options).run(200)
-    plain = Loop(interval=1000, early_drop=False).run(200)
+    plain = Loop(interval=1000).run(200)
     assert np.array_equal(flat(observed.model), flat(plain.model))
     assert set(observed.rates) == {0.1}
     assert {record["event"] for record in observed.controller.history} == {None, "saturated"}
@@ -201,7 +201,7 @@ def test_only_measurements_touch_tensors_and_each_reads_back_once(monkeypatch, p
 def test_a_new_controller_replaces_the_old_one():
     old = Loop(**QUICK_PAPER).run(12)
     old.optimizer.param_groups[0]["lr"] = 0.07
-    assert Loop(old.model, old.optimizer, early_drop=False).run(2).rates == [0.07, 0.07]
+    assert Loop(old.model, old.optimizer).run(2).rates == [0.07, 0.07]
     with pytest.raises(RuntimeError, match="replaced"):
         old.controller.step()
 
@@ -220,7 +220,7 @@ def test_a_finished_run_is_freed(tmp_path):
 def test_a_controller_that_outlives_its_module_at_exit_is_silent(monkeypatch):
     loop, complaints = Loop(**QUICK_PAPER).run(1), []
     monkeypatch.setattr("sys.unraisablehook", complaints.append)
-    monkeypatch.setattr("autodrop.controller.sys", None)
+    monkeypatch.setattr("autodrop.hosts.attachment.sys", None)
     del loop
     gc.collect()
     assert complaints == []

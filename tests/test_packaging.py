@@ -12,17 +12,16 @@ ROOT = Path(__file__).parents[1]
 # A module may import only from its own row and from rows below it.
 LAYERS = [
     {"__main__", "cli"},
-    {"callback"},
-    {"controller"},
+    {"callback", "controller"},
     {"hosts"},
-    {"averaged_model", "resuming", "saving"},
+    {"averaged_model", "resuming"},
     {"run"},
     {"ending", "viewing"},
     {"reporting"},
-    {"guarding"},
+    {"guarding", "rehearsal"},
     {"averaging", "checkpoint", "measuring", "rate"},
     {"schedule", "weights"},
-    {"config", "class_names", "interrupts", "patches", "random_state", "rule_version"},
+    {"config", "class_names", "interrupts", "patches", "random_state"},
 ]
 
 
@@ -63,7 +62,7 @@ def test_public_names():
     assert autodrop.__all__ == ["AutoDrop", "AutoDropConfig", "AutoDropController", "plot", "summarize"]
     public = {name for name in vars(autodrop.AutoDropController) if not name.startswith("_")}
     released = {"step", "history", "get_last_lr", "state_dict", "load_state_dict", "save_state", "load_state", "close"}
-    assert public == released | {"log", "averaged", "finish", "is_finished"}
+    assert public == released | {"log", "averaged", "finish", "is_finished", "rehearse"}
 
 
 def test_imports_point_down_the_layers():
@@ -77,3 +76,11 @@ def test_imports_point_down_the_layers():
                     continue
                 for target in [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]:
                     assert row_of[target] >= row_of[parts[0]], f"{path} imports {target}"
+
+
+def test_the_schedule_has_never_heard_of_a_search_and_neither_face_of_the_other():
+    package = ROOT / "src/autodrop"
+    for path in (package / "schedule").glob("*.py"):
+        assert not re.search("search|rehears|trial|early_drop|find_lr", path.read_text(), re.IGNORECASE), path
+    assert "controller" not in (package / "callback.py").read_text()
+    assert "callback" not in (package / "controller.py").read_text()

@@ -46,16 +46,21 @@ def trial_at(recorded: Result, rate: float) -> Trial:
     return Trial(rate, [a + share * (b - a) for a, b in zip(losses[above - 1], losses[above], strict=False)])
 
 
-def replay(recorded: Result, curve: dict[float, float], given: float, *, may_rise: bool) -> Outcome:
-    """`curve` has the regret by rate. Beyond its ends it is taken as level, which flatters a choice that is far off."""
-    task = TASKS[recorded["task"]]
-    limits = Limits(given, may_rise=may_rise, uses_sgd=task.uses_sgd)
+def choose(recorded: Result, given: float, *, may_rise: bool) -> tuple[float, int]:
+    """The rate, and the steps that its trials take."""
+    limits = Limits(given, may_rise=may_rise, uses_sgd=TASKS[recorded["task"]].uses_sgd)
     trials = [trial_at(recorded, 0.0)]
     while (rate := (comparison := Comparison(trials, limits)).next_rate()) is not None:
         trials.append(trial_at(recorded, rate))
+    return comparison.rate(), sum(len(trial.losses) for trial in trials)
+
+
+def replay(recorded: Result, curve: dict[float, float], given: float, *, may_rise: bool) -> Outcome:
+    """`curve` has the regret by rate. Beyond its ends it is taken as level, which flatters a choice that is far off."""
+    chosen, steps = choose(recorded, given, may_rise=may_rise)
     rates = sorted(curve)
-    regret = math.exp(np.interp(math.log(comparison.rate()), np.log(rates), np.log([curve[rate] for rate in rates])))
-    return Outcome(regret, sum(len(trial.losses) for trial in trials) / task.steps, comparison.rate() == given)
+    regret = math.exp(np.interp(math.log(chosen), np.log(rates), np.log([curve[rate] for rate in rates])))
+    return Outcome(regret, steps / TASKS[recorded["task"]].steps, chosen == given)
 
 
 def outcomes(recordings: list[Result], regret: Results) -> dict[str, dict[str, list[Outcome]]]:

@@ -174,6 +174,20 @@ def main() -> None:
         """`autodrop finish` and `time_limit` end a run before `total_steps`."""
         return state.step >= total_steps or bool(controller and controller.is_finished)
 
+    def train_step(batch: dict[str, torch.Tensor]) -> torch.Tensor:
+        with accelerator.accumulate(model):
+            loss = model(**batch).loss
+            accelerator.backward(loss)
+            if accelerator.sync_gradients and args.max_grad_norm > 0:
+                accelerator.clip_grad_norm_(model.parameters(), args.max_grad_norm)
+            optimizer.step()
+            if scheduler and accelerator.sync_gradients and not accelerator.optimizer_step_was_skipped:
+                scheduler.step()
+            if controller:
+                controller.step()
+            optimizer.zero_grad()
+        return loss.detach()
+
     averaged = controller.averaged if controller and autodrop_config.keep_average else nullcontext
     loss_sum, loss_count = 0.0, 0
     while args.do_train and not is_over():
@@ -182,20 +196,11 @@ def main() -> None:
         train_loader.set_epoch(epoch)
         batches = accelerator.skip_first_batches(train_loader, steps_done * args.gradient_accumulation_steps)
         batches.set_epoch(epoch)
+        if controller:
+            batches = controller.rehearse(train_step, batches)  # it acts only ahead of the run's first step
         for batch in batches:
             rate = optimizer.param_groups[0]["lr"]
-            with accelerator.accumulate(model):
-                loss = model(**batch).loss
-                accelerator.backward(loss)
-                if accelerator.sync_gradients and args.max_grad_norm > 0:
-                    accelerator.clip_grad_norm_(model.parameters(), args.max_grad_norm)
-                optimizer.step()
-                if scheduler and accelerator.sync_gradients and not accelerator.optimizer_step_was_skipped:
-                    scheduler.step()
-                if controller:
-                    controller.step()
-                optimizer.zero_grad()
-            loss_sum, loss_count = loss_sum + loss.detach().float(), loss_count + 1
+            loss_sum, loss_count = loss_sum + train_step(batch).float(), loss_count + 1
             if not accelerator.sync_gradients:
                 continue
 

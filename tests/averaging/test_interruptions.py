@@ -59,7 +59,7 @@ def average_of(loop):
 )
 @pytest.mark.parametrize("model", [Normalised, lambda: Regressor().bfloat16()], ids=["batch norm", "bf16"])
 def test_an_evaluation_keeps_the_training_weights_and_the_average(model, action, error):
-    loop = Loop(model(), keep_average=True, early_drop=False).run(12)
+    loop = Loop(model(), keep_average=True).run(12)
     weights, average = everything(loop.model), average_of(loop)
     assert weights != average
     with BreaksOff() as whole, loop.controller.averaged():
@@ -87,7 +87,7 @@ def test_a_drop_loads_all_of_its_average_or_none(action):
 
 
 def test_a_handler_that_saves_the_model_never_sees_a_mix():
-    loop, seen = Loop(keep_average=True, early_drop=False).run(12), []
+    loop, seen = Loop(keep_average=True).run(12), []
     with BreaksOff() as whole, loop.controller.averaged():
         pass
     handler = signal.signal(signal.SIGUSR1, lambda *_: seen.append(everything(loop.model)))

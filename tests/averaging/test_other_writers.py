@@ -47,7 +47,7 @@ def loss_of(model):
 def test_a_layer_that_merges_in_eval_is_evaluated_with_the_average_and_keeps_its_base(
     evaluates_before, evaluates_after
 ):
-    loop = Loop(merging_model(), keep_average=True, early_drop=False).run(20)
+    loop = Loop(merging_model(), keep_average=True).run(20)
     model, base = loop.model, loop.model.first.weight.clone()
     with loop.controller.averaged():
         of_the_average = loss_of(model)
@@ -90,7 +90,7 @@ def test_an_optimizer_that_moves_the_weights_in_eval_trains_as_without_the_avera
 
 @pytest.mark.parametrize("options", [{"keep_average": True}, {"policy": "paper", "threshold": 180, "delay": 3}])
 def test_an_open_autocast_computes_with_the_weights_that_are_in_the_model(options):
-    loop = Loop(interval=1, early_drop=False, **options).run(4)
+    loop = Loop(interval=1, **options).run(4)
     loop.model(**batch(4))["loss"].backward()
     loop.optimizer.step()
 

@@ -13,7 +13,6 @@ pytest.importorskip("prodigyopt")
 
 from toy_task import TOY
 
-from autodrop import rule_version
 from benchmarks.regret import __main__ as command
 from benchmarks.regret import confirm, runs, tables, worker
 from benchmarks.regret.__main__ import main
@@ -136,13 +135,13 @@ def test_a_new_rule_version_takes_away_autodrops_figures(results, set_tasks, mad
     assert f"autodrop `{runs.method_code('autodrop')}`" in published
     assert "…" not in published
 
-    monkeypatch.setattr(rule_version, "RULE_VERSION", 0)
+    monkeypatch.setattr(runs, "RULE_VERSION", 0)
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
     main(["publish", *output])
     published = (tmp_path / "results.md").read_text()
     assert "**Incomplete:**" in published
     assert "| `AutoDrop()` | … | … | … | … | … | … |" in published
-    assert "| `AutoDrop(find_lr=True)` | 1.000 | 0.500 |" in published
+    assert "| linear decay |  | 0.500 | 1.000 |" in published
 
 
 def test_a_blow_up_in_any_run_is_counted_and_named(results, set_tasks, tmp_path):
@@ -225,7 +224,7 @@ def test_the_confirmation_repeats_only_the_runs_of_changed_rules(results, tmp_pa
     monkeypatch.setattr(confirm, "prepare_process", lambda: None)
     monkeypatch.setattr(confirm, "fine_tune", pretend)
     for version in (1, 1, 2):
-        monkeypatch.setattr(rule_version, "RULE_VERSION", version)
+        monkeypatch.setattr(confirm, "RULE_VERSION", version)
         confirm.main(["--output", str(tmp_path), "--methods", "autodrop"])
     assert made == 3 * ["linear"] + 6 * ["autodrop"]
     assert "autodrop at 0.0001: 10.000" in capsys.readouterr().out

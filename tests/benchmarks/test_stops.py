@@ -10,7 +10,7 @@ from toy_task import TOY
 
 from autodrop import AutoDropController
 from benchmarks.regret.__main__ import main as regret
-from benchmarks.regret.ours import make_probe
+from benchmarks.regret.ours import rehearse
 from benchmarks.regret.training import Training
 from benchmarks.stops import methods, plan
 from benchmarks.stops.__main__ import main
@@ -23,7 +23,8 @@ def test_a_stop_scores_what_a_run_that_ends_there_would():
     scores = methods.open_ended(start, finishes=True)
     training = start()
     optimizer = training.usual_optimizer()
-    controller = AutoDropController(training.model, optimizer, keep_average=True, probe=make_probe(training))
+    controller = AutoDropController(training.model, optimizer, keep_average=True)
+    rehearse(controller, training, lambda: training.step(optimizer))
     steps = 0
     while not controller.is_finished:
         training.step(optimizer)

@@ -74,9 +74,9 @@ def test_trainer_with_the_loops_batches_ends_with_the_loops_weights():
     torch.testing.assert_close(in_trainer.model.weight, in_a_loop.model.weight)
 
 
-def test_the_search_is_recorded(set_tasks):
+def test_the_rehearsal_is_recorded(set_tasks):
     set_tasks(loop=replace(TOY, steps=100), trainer=replace(TOY, steps=100, is_fine_tune=True))
     for task in ("loop", "trainer"):
         result = execute(Run(task, "autodrop", 3.0, 0, METHODS["autodrop"].candidates[0]), None)
-        assert result["settled_rate"] < 0.1
-        assert result["ladder"][1][0] == pytest.approx(3 / 128, rel=1e-3)
+        assert result["found_lr"] < 0.1
+        assert [rate for rate, _ in result["trials"][:4]] == [0, 3, 9, 1]

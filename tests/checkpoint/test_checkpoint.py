@@ -100,7 +100,7 @@ def flip_last_bit(data):
         ("json", lambda data: b"\xff\x00\xfe" * 9, "not valid JSON"),
         ("json", lambda data: b"[1]", "not AutoDrop's state"),
         ("json", lambda data: data.replace(b'"level": 1.0', b'"level": 7.0'), "checksum"),
-        ("json", lambda data: data.replace(b'"format_version": 6', b'"format_version": 7'), "7 is newer"),
+        ("json", lambda data: data.replace(b'"format_version": 7', b'"format_version": 8'), "8 is newer"),
         ("tensors", None, "missing"),
         ("tensors", lambda data: data[:-4], "cut short"),
         ("tensors", lambda data: b"", "cut short"),
@@ -120,7 +120,7 @@ def test_damage_names_the_file_and_the_cause_and_changes_nothing(saved, which, d
     assert loop.run(17).controller.history == Loop(**QUICK_PAPER).run(20).controller.history
 
 
-@pytest.mark.parametrize("key", ["tensors", "policy", "steps", "format_version"])
+@pytest.mark.parametrize("key", ["tensors", "schedule", "steps", "format_version"])
 def test_damaged_dictionary_names_what_is_missing(key):
     state = Loop().controller.state_dict()
     del state[key]
@@ -242,8 +242,9 @@ def test_the_state_has_the_keys_of_the_schema_and_no_others():
     loop.controller.finish(20)
     state = loop.run(3).controller.state_dict()
     assert state.keys() - {"regions", "blocks", "tensors"} == schema.RunState.__annotations__.keys()
-    for key, kind in {"policy": schema.PolicyState, "rate": schema.RateState, "ending": schema.EndingState}.items():
+    for key, kind in {"schedule": schema.ScheduleState, "rate": schema.RateState}.items():
         assert state[key].keys() == kind.__annotations__.keys()
-    state["policy"]["climb"]["shares"] = [0.5, "high"]
-    with pytest.raises(ValueError, match=r"damaged: policy\.climb\.shares\[1\] is 'high'"):
+    assert state["schedule"]["ramp"].keys() == schema.RampState.__annotations__.keys()
+    state["schedule"]["angles"] = [0.5, "high"]
+    with pytest.raises(ValueError, match=r"damaged: schedule\.angles\[1\] is 'high'"):
         loop.controller.load_state_dict(state)

@@ -17,7 +17,7 @@ EVERY_TEN = {"eval_strategy": "steps", "eval_steps": 10, "save_strategy": "steps
 def accelerate_job(dtype=torch.float32):
     accelerator, model = Accelerator(cpu=True), Regressor().to(dtype)
     model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters(), 0.01))
-    controller = AutoDropController(model, optimizer, accelerator=accelerator, total_steps=100, early_drop=False)
+    controller = AutoDropController(model, optimizer, accelerator=accelerator, total_steps=100)
     return accelerator, controller, lambda steps: train(model, optimizer, steps, stepping(controller))
 
 
@@ -144,7 +144,7 @@ def test_a_controller_does_not_save_over_one_that_trains_beside_it(tmp_path):
 RUNS = {
     "auto": {"total_steps": 100, "lr": 0.3},
     "a warm-up": {"total_steps": 100, "warmup_steps": 35},
-    "open-ended": {"interval": 1, "early_drop": False},
+    "open-ended": {"interval": 1},
     "paper": QUICK_PAPER,
     "smoothed": {"policy": "smoothed", "interval": 2},
 }

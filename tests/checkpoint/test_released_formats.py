@@ -1,13 +1,18 @@
 """Checkpoints that released code wrote, kept in tests/fixtures. Never write a fixture again."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 import reference
-from helpers import Puppet, angles, events, flat
+import torch
+from helpers import Normalised, Puppet, Recorder, angles, events, flat, make_trainer, rows
 from safetensors import safe_open
+from transformers import TrainerCallback
+
+from autodrop import AutoDrop, summarize
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 POINTS = np.sin(np.arange(61.0)[:, None] ** 2 * np.arange(1.0, 13.0)).astype(np.float32)
@@ -27,6 +32,7 @@ RUNS = {
     "format-4/finishing": {"keep_average": True, "early_drop": False},
     "format-5/finishing": {"keep_average": True, "early_drop": False},
     "format-5/climbing": {"total_steps": 100, "max_lr": 1},
+    "format-7/averaging": {"keep_average": True, "recover": True, **KNOWN_LENGTH},
 }
 
 
@@ -36,19 +42,12 @@ def resume(name, last_step):
     puppet = Puppet(POINTS[0], **RUNS[name])
     puppet.controller.load_state(FIXTURES / name)
     assert puppet.controller.history == saved["history"]
-    assert puppet.controller.state_dict()["vectors"] == {
-        "running": 0,
-        "rung": 0,
-        "best": 0,
-        "good": 0,
-        **saved["vectors"],
-    }
+    vectors = {kind: count for kind, count in saved["vectors"].items() if count}
+    assert {kind: count for kind, count in puppet.controller.state_dict()["vectors"].items() if count} == vectors
     return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
 
 
-@pytest.mark.parametrize(
-    "name", ["format-1/paper", "format-2/smoothed", "format-3/auto", "format-3/paper", "format-5/climbing"]
-)
+@pytest.mark.parametrize("name", ["format-1/paper", "format-2/smoothed", "format-3/paper", "format-7/averaging"])
 def test_run_goes_on_as_if_never_stopped(name, warned):
     saved, resumed, weights = resume(name, 60)
     assert "cannot be continued" not in warned()
@@ -64,33 +63,67 @@ def test_run_goes_on_as_if_never_stopped(name, warned):
     assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
 
 
-def searching_puppet():
-    """Its probe likes the weights best near POINTS[3]."""
-    puppet = Puppet(POINTS[0], total_steps=100, probe=lambda: 1 + np.square(flat(puppet.model) - POINTS[3]).mean())
-    return puppet
+def saved_vector(name, kind):
+    with safe_open(FIXTURES / name / "autodrop/tensors-0.safetensors", "np") as file:
+        (names,) = json.loads(file.get_tensor("index").tobytes())["blocks"][kind]
+        return names, file.get_tensor(f"{kind}.0/0")
 
 
-def test_format_6_goes_on_searching():
-    resumed, whole = searching_puppet(), searching_puppet()
-    for point in POINTS[1:7]:
-        whole.move_to(point)
-    resumed.model.load_state_dict(whole.model.state_dict())
-    resumed.controller.load_state(FIXTURES / "format-6/searching")
-    assert resumed.controller.state_dict()["vectors"].items() >= {"rung": 1, "best": 1}.items()
+@pytest.mark.parametrize("loads_the_model_last", [False, True])
+def test_a_ladder_goes_on_from_its_best_weights(loads_the_model_last, warned):
+    puppet = Puppet(POINTS[6], total_steps=100)
+    puppet.controller.load_state(FIXTURES / "format-6/searching")
+    if loads_the_model_last:
+        puppet.model.load_state_dict({"w": torch.from_numpy(POINTS[6])})
+    assert puppet.controller.get_last_lr() == [0.1]
+    assert np.array_equal(flat(puppet.model), saved_vector("format-6/searching", "best")[1])
     for point in POINTS[7:]:
-        np.testing.assert_allclose(resumed.move_to(point), whole.move_to(point), atol=1e-6)
-    assert events(resumed.controller.history, "settled") == events(whole.controller.history, "settled") != []
+        puppet.move_to(point)
+    assert puppet.controller.state_dict()["vectors"]["best"] == 0
+    assert warned() == ""
+
+
+def resumed_trainer(folder, name, lr, *callbacks, **options):
+    """Trainer's own files are made here, as they are pickles of one release."""
+    step = json.loads((FIXTURES / name / "autodrop/state.json").read_text())["steps"]
+    given = {"max_steps": 150, "learning_rate": lr, "warmup_steps": 15, "per_device_train_batch_size": 16}
+    make_trainer(folder, [], Normalised(), rows(1200), save_strategy="steps", save_steps=step, **given).train()
+    shutil.copytree(FIXTURES / name, folder / f"checkpoint-{step}", dirs_exist_ok=True)
+    trainer = make_trainer(folder, [AutoDrop(recover=True, **options), *callbacks], Normalised(), rows(1200), **given)
+    trainer.train(resume_from_checkpoint=str(folder / f"checkpoint-{step}"))
+    return trainer
+
+
+@pytest.mark.parametrize("early_drop", [True, False])
+@pytest.mark.parametrize(("name", "lr"), [("format-6/trainer-too-high", 3.0), ("format-6/trainer-right", 0.01)])
+def test_under_trainer_also_at_a_sound_rate(tmp_path, name, lr, early_drop):
+    names, best = saved_vector(name, "best")
+
+    class First(TrainerCallback):
+        def on_train_begin(self, args, state, control, model, optimizer, **_):
+            self.weights = np.concatenate([model.get_parameter(name).detach().flatten() for name in names])
+            self.has_moments = any(state["exp_avg"].any() for state in optimizer.state.values())
+
+    trainer = resumed_trainer(tmp_path, name, lr, first := First(), early_drop=early_drop)
+    assert np.array_equal(first.weights, best) and not first.has_moments
+    assert 0.01 <= summarize(tmp_path)["found_lr"] < 0.1
+    assert trainer.evaluate(rows(1200))["eval_loss"] < 1.1
+
+
+def test_a_rate_that_a_ladder_lowered_stays_lowered(tmp_path, warned):
+    recorder = Recorder()
+    resumed_trainer(tmp_path, "format-6/trainer-lowered", 3.0, recorder)
+    assert recorder.rates[0] == pytest.approx(0.022) and recorder.rates[-1] < 0.001
+    assert summarize(tmp_path)["verdict"][0] == "You gave the rate 3, and the run used 0.022."
+    assert warned() == ""
 
 
 @pytest.mark.parametrize("name", ["format-3/auto", "format-5/climbing"])
-def test_a_climb_goes_on_by_the_angle_also_beside_a_probe(name):
-    saved, expected, _ = resume(name, 60)
-    puppet = Puppet(POINTS[0], probe=lambda: 1 / 0, **RUNS[name])
-    puppet.controller.load_state(FIXTURES / name)
-    for point in POINTS[saved["steps"] + 1 :]:
-        puppet.move_to(point)
-    assert saved["policy"]["climb"]["phase"] == "approach"
-    assert puppet.controller.history == expected.controller.history
+def test_a_climb_goes_on_at_the_users_rate(name, warned):
+    saved, puppet, _ = resume(name, 60)
+    assert saved["policy"]["climb"]["level"] < 1
+    assert puppet.controller.history[len(saved["history"])]["lr"] == 0.1
+    assert events(puppet.controller.history) and warned() == ""
 
 
 @pytest.mark.parametrize(("total_steps", "rate"), [(100, 0), (200, 0.1)])

@@ -28,7 +28,7 @@ def controlled(model, **options):
 
 def test_file_has_a_tensor_for_each_block_and_not_for_each_parameter(tmp_path):
     model = nn.ParameterList(torch.randn(2) for _ in range(300))
-    optimizer, controller = controlled(model, total_steps=100, early_drop=False)
+    optimizer, controller = controlled(model, total_steps=100)
     wander(optimizer, controller, 22)
     controller.save_state(tmp_path)
     with safe_open(next(tmp_path.glob("autodrop/*.safetensors")), "pt") as file:

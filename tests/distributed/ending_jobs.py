@@ -24,7 +24,7 @@ from .jobs import (
 
 ASKED_AT, RAMP, SAVE_AT, BEST_AT = 6, 9, 8, 10  # the save is inside the ramp's averaging window
 END = ASKED_AT + RAMP
-OPTIONS = {"keep_average": True, "open_ended": True, "early_drop": False}
+OPTIONS = {"keep_average": True, "open_ended": True}
 
 
 def run_loop(job, folder, resumes=False):

@@ -19,7 +19,6 @@ from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback
 from transformers.distributed import DistributedConfig
 
 from autodrop import AutoDrop, AutoDropController
-from autodrop.schedule import auto, climb, climber, ladder, search
 from autodrop.weights import sample as sampling
 from autodrop.weights.names import without_wrappers
 
@@ -35,7 +34,6 @@ POLICIES = {
     "auto": {"policy": "auto"},
 }
 FIRST_DROPS = (12, 16)  # of the two policies
-PROBED_STEPS = range(15, 21)
 SAMPLE_SIZE = 500  # less than the model, so that the sample is one
 WORLDS = {"single": 1, "hsdp": 4, "fsdp2+tp": 4}
 MESHES = {
@@ -56,8 +54,8 @@ class Job:
     extra: dict = field(default_factory=dict)  # goes into the back end's own config
     options: dict = field(default_factory=dict)  # goes to the policy that acts
     own_folders: bool = False  # as if no two ranks shared a disk
-    steps_back: bool = False  # lets any angle at step 6 count as a rate far too high
-    searches: bool = False  # over four rungs, of which the last two are scored as blow-ups
+    rate: float = RATE
+    accumulation: int = 1
     poisoned_step: int | None = None  # at which the last rank's moments turn NaN
 
     @property
@@ -200,8 +198,8 @@ def zero_config(job):
         # The smallest parameters stay gathered between steps, and the others do not.
         zero |= {"stage3_param_persistence_threshold": 8, "stage3_prefetch_bucket_size": 10**4}
     config = {
-        "train_micro_batch_size_per_gpu": BATCH // job.world,
-        "gradient_accumulation_steps": 1,
+        "train_micro_batch_size_per_gpu": BATCH // job.world // job.accumulation,
+        "gradient_accumulation_steps": job.accumulation,
         "gradient_clipping": 0.0,
         "zero_force_ds_cpu_optimizer": False,
         "bf16": {"enabled": job.precision == "bf16"},
@@ -240,14 +238,14 @@ def prepare_loop(job, model):
         wrap = {"auto_wrap_policy": "transformer_based_wrap", "transformer_cls_names_to_wrap": ["LlamaDecoderLayer"]}
         version = int(job.backend[4])
         plugin["fsdp_plugin"] = FullyShardedDataParallelPlugin(fsdp_version=version, **wrap, **fsdp_options(job))
-    accelerator = Accelerator(mixed_precision=job.precision, **plugin)
+    accelerator = Accelerator(mixed_precision=job.precision, gradient_accumulation_steps=job.accumulation, **plugin)
     if job.precision == "fp16" and job.backend.startswith("zero"):
         deepspeed.get_accelerator().is_fp16_supported = lambda: True  # it asks for fast kernels; slow ones will do
     elif job.precision == "fp16":
         cpu_patches.allow_fp16(accelerator, fsdp1=job.backend.startswith("fsdp1"))
 
     def adam():
-        return torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr=RATE, **ADAM)
+        return torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr=job.rate, **ADAM)
 
     if job.backend in MESHES:
         shard_by_hand(job, model)
@@ -290,12 +288,7 @@ def run_loop(job, folder, witness, save_at, resume_at):
     def share_of(step):
         return tokens(step).chunk(job.data_ranks)[accelerator.process_index * job.data_ranks // job.world]
 
-    def probe():
-        return model(input_ids=torch.cat([share_of(step) for step in PROBED_STEPS]))["loss"]
-
-    acting, observing = job.both_policies
-    acting["probe"] = probe if job.searches else None
-    controllers = [AutoDropController(model, optimizer, **run, **options) for options in (acting, observing)]
+    controllers = [AutoDropController(model, optimizer, **run, **options) for options in job.both_policies]
 
     transfer = partial(transfer_state, job, folder, accelerator, model, optimizer, controllers)
     if resume_at:
@@ -329,7 +322,7 @@ class InOrder(Trainer):
 
 
 def build_trainer(job, folder, callbacks, **arguments):
-    backend = {}
+    backend = job.extra if job.backend == "ddp" else {}
     if job.backend.startswith("zero"):
         backend = {"deepspeed": zero_config(job)}
     elif job.backend.startswith("fsdp") and job.backend not in MESHES:
@@ -339,8 +332,9 @@ def build_trainer(job, folder, callbacks, **arguments):
     args = TrainingArguments(
         str(folder),
         max_steps=STEPS,
-        per_device_train_batch_size=BATCH // job.data_ranks,
-        learning_rate=RATE,
+        per_device_train_batch_size=BATCH // job.data_ranks // job.accumulation,
+        gradient_accumulation_steps=job.accumulation,
+        learning_rate=job.rate,
         warmup_steps=WARMUP,
         optim="adamw_torch",
         adam_beta1=ADAM["betas"][0],
@@ -384,16 +378,6 @@ def run_trainer(job, folder, witness, save_at, resume_at):
 
 def set_up(job):
     sampling.SAMPLE_SIZE = SAMPLE_SIZE
-    if job.steps_back:
-        auto.SPAN, climber.SHORTEST_RUN, climber.UNJUDGED_STEPS = 2, STEPS, WARMUP
-        climb.Climb.bounces_beyond_doubt = lambda _: True
-        climb.factor_to_the_best_rate = lambda _: 0.1
-    if job.searches:
-        search.SHORTEST_RUN, search.LATEST_RUNG_PERCENT, ladder.FIRST_RUNG = STEPS, 70, 1 / 8
-        note_score = search.Search.note_score
-        search.Search.note_score = lambda self, score, step, *args, **kwargs: note_score(
-            self, score + 100 * (step >= 10), step, *args, **kwargs
-        )
     if job.backend in MESHES:
         cpu_patches.allow_device_meshes()
     elif job.backend.startswith("fsdp"):

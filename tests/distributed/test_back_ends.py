@@ -142,19 +142,6 @@ def test_fp16_with_overflows(tmp_path, backend):
     check(Job(backend, precision="fp16"), tmp_path, resumes=False)
 
 
-@pytest.mark.parametrize(("backend", "driver", "precision"), [("fsdp2", "loop", "no"), ("zero3", "trainer", "bf16")])
-def test_step_back_from_too_high_a_rate(tmp_path, backend, driver, precision):
-    job = Job(backend, driver, precision, "auto", steps_back=True)
-    ranks = launch(job.world, run, job, tmp_path, 7)
-    check_ranks_agree(ranks)
-    before, after, rates = (ranks[0][name] for name in ("before", "after", "rates"))
-    assert (rates[10], rates[11]) == (RATE, RATE / 4)
-    mean = reference.weighted_mean([vector(before[step]) for step in range(7, 11)])
-    np.testing.assert_allclose(vector(after[10]), mean, atol=1e-6)
-    resumed = launch(job.world, run, job, tmp_path, None, 7)[0]
-    assert np.array_equal(vector(resumed["after"][STEPS]), vector(after[STEPS]))
-
-
 def test_smoothed(tmp_path):
     job = Job("zero3", precision="bf16", options={"policy": "smoothed", "interval": 3, "delay": None})
     seen = launch(job.world, run, job, tmp_path)[0]

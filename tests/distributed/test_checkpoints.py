@@ -237,7 +237,7 @@ def test_with_a_sharded_state_dict_the_model_that_was_scored_is_saved(tmp_path):
 def save_over_damaged_files(job, folder):
     set_up(job)
     accelerator, model, optimizer = prepare_loop(job, build_model(job, folder))
-    controller = AutoDropController(model, optimizer, accelerator=accelerator, early_drop=False)
+    controller = AutoDropController(model, optimizer, accelerator=accelerator)
     for is_damaged in (True, False):
         controller.save_state(folder)
         accelerator.wait_for_everyone()

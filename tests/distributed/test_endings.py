@@ -96,7 +96,7 @@ def order_of_a_write(job):
     for step in range(12):
         accelerator.backward(model(input_ids=tokens(step))["loss"])
         optimizer.step(), controller.step(), optimizer.zero_grad()
-    master = controller._run.followed.layout.everything.blocks[0].shards[-1].read
+    master = controller._attachment.run.followed.layout.everything.blocks[0].shards[-1].read
     own, waits = master().clone(), []
     native.wait_for_the_device = zero.wait_for_the_device = lambda: waits.append(master().equal(own))
     with controller.averaged():

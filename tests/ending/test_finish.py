@@ -100,7 +100,7 @@ def test_a_ramp_that_is_under_way_gets_steeper_without_a_jump():
 
 
 def test_a_floor_that_the_user_set_holds():
-    loop = Loop(min_lr=0.02, early_drop=False).run(20)
+    loop = Loop(min_lr=0.02).run(20)
     loop.controller.finish(10)
     assert min(run_to_the_end(loop).rates) == pytest.approx(0.02)
 
@@ -153,7 +153,7 @@ def test_a_resume_with_another_length_completes_the_ramp_too(total_steps, end):
 
 @pytest.mark.parametrize("finish_at", [None, 40, 85])
 def test_a_longer_run_returns_to_the_held_rate_and_ramps_again(finish_at):
-    options = {"early_drop": False, "threshold": 0, "interval": 2}
+    options = {"threshold": 0, "interval": 2}
     loop = Loop(total_steps=100, **options)
     if finish_at:
         loop.run(finish_at).controller.finish(5)
@@ -166,10 +166,10 @@ def test_a_longer_run_returns_to_the_held_rate_and_ramps_again(finish_at):
 
 @pytest.mark.parametrize("length", [{"total_steps": 500, "open_ended": True}, {"total_steps": 500}])
 def test_a_finished_open_ended_run_that_is_given_a_length_goes_on_whatever_was_asked_at_its_end(length):
-    loop = Loop(early_drop=False).run(30)
+    loop = Loop().run(30)
     while not loop.controller.is_finished:
         loop.run(1).controller.finish(5)
-    other = resumed(loop, early_drop=False, **length).run(50)
+    other = resumed(loop, **length).run(50)
     assert (other.controller.is_finished, other.rates) == (False, [0.1] * 50)
 
 
@@ -186,7 +186,6 @@ WAYS_UP = {
     "its own warm-up": lambda _: {"warmup_steps": 100},
     "a scheduler's": lambda optimizer: {"scheduler": LambdaLR(optimizer, lambda step: min(1, step / 100))},
     "a kept cycle": lambda optimizer: {"scheduler": CosineAnnealingWarmRestarts(optimizer, 15), "keep_schedule": True},
-    "the climb's glide": lambda _: {"early_drop": True},
 }
 
 
@@ -212,7 +211,7 @@ def test_the_rate_never_rises_after_a_request_also_across_a_resume(way_up, at):
 @pytest.mark.parametrize("calls_for_a_step", [1, 40])
 def test_a_ramp_whose_steps_are_all_skipped_ends_and_accumulation_is_no_skip(calls_for_a_step, warned):
     def attempts_to_the_end(*, skips):
-        loop, attempts = Loop(early_drop=False), 0
+        loop, attempts = Loop(), 0
         while not loop.controller.is_finished:
             attempts += 1
             for _ in range(calls_for_a_step - 1):

@@ -63,7 +63,7 @@ PACES = {  # the seconds of a step, from its index and the time so far
 
 
 def run_against(clock, pace, **options):
-    loop = Loop(**{"time_limit": 1000, "early_drop": False, **options})
+    loop = Loop(**{"time_limit": 1000, **options})
     while not loop.controller.is_finished:
         clock.now += pace(loop.step, clock.elapsed)
         loop.run(1)
@@ -82,7 +82,7 @@ def test_the_ramp_ends_in_time_and_little_time_is_wasted(clock, pace, length):
 
 def test_a_run_that_fits_is_left_alone(clock):
     timed = run_against(clock, PACES["even"], total_steps=460)
-    assert timed.rates == Loop(total_steps=460, early_drop=False).run(460).rates
+    assert timed.rates == Loop(total_steps=460).run(460).rates
 
 
 def test_a_limit_that_has_passed_ends_the_run_at_once(clock):
@@ -110,7 +110,7 @@ def test_trainer_evaluates_and_saves_inside_it_and_a_longer_job_has_its_own(cloc
 
     def job(max_steps, **options):
         arguments = {"eval_strategy": "steps", "eval_steps": 50, "save_strategy": "steps", "save_steps": 50}
-        callbacks = [TakesTime, AutoDrop(time_limit="20m", open_ended=True, early_drop=False)]
+        callbacks = [TakesTime, AutoDrop(time_limit="20m", open_ended=True)]
         trainer, start = make_trainer(tmp_path, callbacks, max_steps=max_steps, **arguments), clock.now
         trainer.train(**options)
         assert 900 < clock.now - start <= 1200
@@ -140,7 +140,7 @@ class Takes(TrainerCallback):
     ids=["one long one", "all long", "no time for another", "a long one late"],
 )
 def test_after_a_long_evaluation_it_still_ramps_and_saves_in_time(clock, tmp_path, evaluations, eval_steps, count):
-    callbacks = [Takes(clock, *evaluations), AutoDrop(time_limit="50m", early_drop=False)]
+    callbacks = [Takes(clock, *evaluations), AutoDrop(time_limit="50m")]
     trainer = make_trainer(tmp_path, callbacks, max_steps=5000, eval_strategy="steps", eval_steps=eval_steps)
     trainer.train()
     rates = logged(trainer, "learning_rate")
@@ -157,7 +157,7 @@ def test_it_is_kept_while_the_scaler_skips_steps(clock, tmp_path, overflows, opt
             if state.global_step in overflows:
                 model.first.weight.grad.fill_(torch.inf)
 
-    callbacks = [Takes(clock), Overflows, AutoDrop(time_limit="10m", early_drop=False)]
+    callbacks = [Takes(clock), Overflows, AutoDrop(time_limit="10m")]
     trainer = make_trainer(tmp_path, callbacks, max_steps=500, max_grad_norm=0, optim=optim)
     trainer.accelerator.scaler = torch.amp.GradScaler("cpu")
     trainer.train()

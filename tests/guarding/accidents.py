@@ -22,7 +22,7 @@ class GuardedLoop(Loop):
 
     def __init__(self, accidents=(), data=None, model=None, lr=0.01, passes_loss=True, **options):
         model = model or Regressor(hidden=20)
-        options = {"total_steps": 400, "early_drop": False, **options}
+        options = {"total_steps": 400, **options}
         super().__init__(model, torch.optim.AdamW(model.parameters(), lr=lr), **options)
         self.accidents, self.data, self.passes_loss = dict(accidents), data or (lambda _, rows: rows), passes_loss
         self.after = {0: flat(model)}

@@ -66,12 +66,6 @@ def test_a_callback_that_undoes_the_step_and_an_observer_get_only_a_warning(tmp_
     assert warned().count("weights are NaN or infinite") == 3
 
 
-def test_a_save_in_the_search_first_undoes_a_rung_that_diverged(tmp_path):
-    arguments = {**ROTATING, "max_steps": 100, "save_steps": 6, "save_total_limit": None}
-    make_trainer(tmp_path, [Accident(nan_gradient, 5), AutoDrop], **arguments).train()
-    assert all(finite_checkpoints(tmp_path).values())
-
-
 def test_an_own_loop_is_warned_with_the_step(warned):
     loop = GuardedLoop({33: nan_gradient}, total_steps=4000).run(100)
     assert loop.findings == [(40, "blow-up")]
@@ -107,7 +101,7 @@ def test_a_spike_enters_neither_average():
 
 def staged_losses(loss_at, steps, **options):
     """The weights creep along a line, so only the loss can tell of anything."""
-    puppet = Puppet([100.0], total_steps=1000, early_drop=False, **options)
+    puppet = Puppet([100.0], total_steps=1000, **options)
     for step in range(1, steps + 1):
         puppet.model["w"].data += 0.01
         puppet.optimizer.step()

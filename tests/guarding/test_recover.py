@@ -2,6 +2,7 @@
 
 import copy
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ def went_back_to(loop, step):
     return [earlier for earlier in range(step) if np.array_equal(loop.after[earlier], loop.after[step])]
 
 
-@pytest.mark.parametrize("options", [{}, {"keep_average": True, "early_drop": True}, {"passes_loss": False}])
+@pytest.mark.parametrize("options", [{}, {"keep_average": True}, {"passes_loss": False}])
 def test_a_calm_run_is_the_same_bit_for_bit(options):
     plain, guarded = (GuardedLoop(model=Normalised(), recover=recover, **options).run(400) for recover in (False, True))
     assert everything(plain.model) == everything(guarded.model)
@@ -49,10 +50,24 @@ def test_a_first_accident_is_undone_at_the_same_rate(accident, step, passes_loss
     assert held_out_loss(loop.model) < 1.03 * undisturbed()
 
 
-def test_also_ahead_of_the_searchs_first_score():
+def test_also_at_the_first_step():
+    assert held_out_loss(GuardedLoop({1: nan_gradient}, recover=True).run(400).model) < 1.03 * undisturbed()
+
+
+@pytest.mark.parametrize("wrap", [torch.nn.utils.parametrizations.spectral_norm, torch.nn.utils.spectral_norm])
+def test_buffers_that_the_nan_has_reached_go_back_too(wrap):
     model = Regressor(hidden=20)
-    options = {"model": model, "early_drop": True, "probe": lambda: model(**batch(-2, 64))["loss"]}
-    assert held_out_loss(GuardedLoop({1: nan_gradient}, recover=True, **options).run(400).model) < 1.03 * undisturbed()
+    wrap(model.second)
+    loop = GuardedLoop({153: nan_gradient}, model=model, recover=True).run(400)
+    assert [event for _, event in loop.findings] == ["recovery"]
+    assert held_out_loss(model) < 2
+
+
+def test_with_no_room_on_the_host_the_good_weights_wait_on_disk(tmp_path, monkeypatch):
+    expected = GuardedLoop({153: nan_gradient}, recover=True).run(200)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=0))
+    loop = GuardedLoop({153: nan_gradient}, recover=True, output_dir=tmp_path).run(200)
+    assert everything(loop.model) == everything(expected.model)
 
 
 def test_the_rate_warms_up_afterwards_and_batch_norm_is_mended():
@@ -97,7 +112,7 @@ def harder_from(first_step):
 def test_with_a_probe_a_change_of_data_is_left_alone():
     def run(recover):
         model = Regressor(hidden=20)
-        options = {"data": harder_from(150), "model": model, "early_drop": True, "recover": recover}
+        options = {"data": harder_from(150), "model": model, "recover": recover}
         return GuardedLoop(probe=lambda: model(**batch(-2, 64))["loss"], **options).run(400)
 
     assert run(True).findings == []
@@ -108,7 +123,7 @@ def test_with_none_going_back_shows_that_it_was_the_data():
     assert [event for _, event in loop.findings] == ["recovery", "false alarm"]
     assert loop.rates[250] == 0.01
     loop.controller.close()
-    assert "No blow-up was seen." in loop.controller._reporter.verdict
+    assert "No blow-up was seen." in loop.controller._attachment.run.reporter.verdict
 
 
 def test_a_spike_that_heals_is_left_alone():
@@ -185,8 +200,8 @@ def test_trainer_saves_the_good_weights_in_place_of_nan(tmp_path):
 
 def test_under_trainer_even_a_drastic_change_of_data_leaves_the_weights_alone(tmp_path):
     data = [{**row, "labels": row["labels"] * (-4 if index > 2400 else 1)} for index, row in enumerate(rows(4800))]
-    callback = AutoDrop(recover=True, early_drop=False, interval=300)
+    callback = AutoDrop(recover=True, interval=300)
     guarded = train(tmp_path, callback, data=data)
-    plain = train(tmp_path, AutoDrop(early_drop=False, interval=300), data=data)
+    plain = train(tmp_path, AutoDrop(interval=300), data=data)
     assert findings(callback.history) == []
     assert everything(guarded.model) == everything(plain.model)

@@ -25,7 +25,7 @@ from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import EarlyStoppingCallback, GPT2Config, GPT2LMHeadModel, Trainer
 
-from autodrop import AutoDrop
+from autodrop import AutoDrop, summarize
 
 ON_TRANSFORMERS_4 = transformers.__version__.startswith("4.")
 
@@ -106,14 +106,14 @@ def test_tied_language_model_with_and_without_lora(tmp_path, lora):
     ids=["3 steps", "a stream", "3 epochs", "200 epochs", "bf16 weights at the default rate"],
 )
 def test_default_policy_holds_and_then_ramps_in_a_run_of_any_length(tmp_path, arguments, total, warned):
-    trainer = make_trainer(tmp_path, [AutoDrop if total < 100 else AutoDrop(early_drop=False)], **arguments)
+    trainer = make_trainer(tmp_path, [AutoDrop], **arguments)
     trainer.train()
     (drop,) = events(trainer.pop_callback(AutoDrop).history)
-    lr = trainer.args.learning_rate
+    lr = summarize(tmp_path)["found_lr"]
     ramp = [lr * (total - step) / (total - drop + 1) for step in range(drop, total)]
     assert logged(trainer, "learning_rate") == pytest.approx([lr] * drop + ramp)
     assert drop <= 0.8 * total
-    assert all("looks too" in line for line in warned().splitlines())
+    assert all("the rate settles" in line for line in warned().splitlines())
 
 
 @pytest.mark.parametrize("optim", ["adamw_torch", "adamw_torch_fused"])

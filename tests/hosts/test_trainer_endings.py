@@ -147,7 +147,7 @@ def test_two_averages_are_refused(tmp_path):
 @pytest.mark.parametrize("asks_ahead", [True, False])
 @pytest.mark.parametrize(("evaluates", "saves"), [("no", "no"), ("epoch", "epoch"), ("steps", "best")])
 def test_finish_has_trainer_evaluate_save_and_stop_once(tmp_path, evaluates, saves, asks_ahead):
-    ours, watcher = AutoDrop(open_ended=True, early_drop=False), Watcher()
+    ours, watcher = AutoDrop(open_ended=True), Watcher()
     asks = At(30, ours.finish)
     arguments = {"eval_strategy": evaluates, "eval_steps": 10, "save_strategy": saves, "metric_for_best_model": "score"}
     callbacks = [asks, ours, watcher] if asks_ahead else [ours, watcher, asks]
@@ -165,8 +165,10 @@ def test_finish_has_trainer_evaluate_save_and_stop_once(tmp_path, evaluates, sav
 
 def test_a_resume_completes_the_ramp_and_a_later_one_goes_on(tmp_path):
     def run(resume=None, **arguments):
-        ours = AutoDrop(keep_average=True, early_drop=False)
-        trainer = make_trainer(tmp_path, [ours, At(20, lambda: ours.finish(15))], **EVERY_TEN, **arguments)
+        ours = AutoDrop(keep_average=True)
+        trainer = make_trainer(
+            tmp_path, [ours, At(20, lambda: ours.finish(15))], data=rows(480), **EVERY_TEN, **arguments
+        )
         trainer.train(resume_from_checkpoint=resume and str(tmp_path / f"checkpoint-{resume}"))
         return trainer, ours
 
@@ -202,7 +204,7 @@ def test_a_job_that_is_run_again_leaves_the_run_as_it_ended(tmp_path, strategy, 
 
 @pytest.mark.parametrize("fails_at", [30, 35, 49])
 def test_a_retry_with_a_smaller_batch_ramps_down_for_the_steps_that_were_left(tmp_path, fails_at):
-    ours, requests = AutoDrop(early_drop=False), [20]
+    ours, requests = AutoDrop(), [20]
     callbacks = [ours, At(30, lambda: requests and ours.finish(requests.pop())), RunsOutOfMemory(fails_at)]
     trainer = make_trainer(tmp_path, callbacks, max_steps=200, auto_find_batch_size=True)
     left = 50 - fails_at
@@ -217,7 +219,7 @@ def test_a_ramp_that_skipped_steps_would_carry_past_max_steps_still_ends_and_sav
             if state.global_step % 3 == 0:
                 model.first.weight.grad.fill_(torch.inf)
 
-    ours = AutoDrop(open_ended=True, early_drop=False)
+    ours = AutoDrop(open_ended=True)
     trainer = make_trainer(tmp_path, [ours, Overflows, At(20, lambda: ours.finish(18))], max_steps=40, max_grad_norm=0)
     trainer.accelerator.scaler = torch.amp.GradScaler("cpu")
     trainer.train()
@@ -243,5 +245,5 @@ def test_open_ended_plans_as_a_loop_of_unknown_length_does(tmp_path, warned):
     stops = At(100, lambda: setattr(trainer.control, "should_training_stop", True))
     trainer = make_trainer(tmp_path, [ours, stops], max_steps=10**9)
     trainer.train()
-    assert ours.history[1]["step"] == Loop(probe=lambda: 1.0).run(100).controller.history[1]["step"]
+    assert ours.history[1]["step"] == Loop().run(100).controller.history[0]["step"]
     assert "planned for" not in warned()

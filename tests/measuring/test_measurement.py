@@ -57,7 +57,7 @@ def test_training_in_each_precision_matches_the_reference(dtype, offload):
 
 def test_auto_measures_spans_that_grow_to_ten_and_loads_the_weighted_mean():
     points = wander(101)
-    puppet = Puppet(points[0], total_steps=100, early_drop=False)
+    puppet = Puppet(points[0], total_steps=100)
     after = [None] + [puppet.move_to(point) for point in points[1:]]
     history = puppet.controller.history
     (saturated,), (drop,) = events(history, "saturated"), events(history)
@@ -73,7 +73,7 @@ def test_sample_of_a_large_model_gives_nearly_its_angle_and_no_copy_is_kept():
     # Drift at one end and noise at the other: a sample that is not spread evenly is far off.
     points = wander(7, size) * np.linspace(0, 1, size, dtype=np.float32)
     points += np.arange(7, dtype=np.float32)[:, None] * np.linspace(0.5, 0, size, dtype=np.float32) + 20
-    puppet = Puppet(points[0], total_steps=100, early_drop=False)
+    puppet = Puppet(points[0], total_steps=100)
     for point in points[1:]:
         puppet.move_to(point)
     assert angles(puppet.controller.history)[-1] == pytest.approx(reference.span_angles(points)[-1], abs=0.4)
@@ -114,7 +114,9 @@ def test_small_tensors_are_read_together_and_each_value_keeps_its_place(monkeypa
     monkeypatch.setattr(sampling, "SAMPLE_SIZE", 2000)
     shapes = [(2, 8), (8, 2), (5,), (), (100, 90)] * 3 + [(3, 8)] * 9
     model = nn.ParameterList(torch.randn(shape) for shape in shapes)
-    sample = AutoDropController(model, torch.optim.SGD(model.parameters(), lr=0.1))._run.followed.layout.sample
+    sample = AutoDropController(
+        model, torch.optim.SGD(model.parameters(), lr=0.1)
+    )._attachment.run.followed.layout.sample
     vector = sample.grow([])
     sample.read_into(vector)
     for shard, values in sample.by_name(vector):
@@ -150,7 +152,7 @@ def test_odd_tensors_in_any_chunks(monkeypatch, chunk, policy):
         return torch.cat([part.detach().double().flatten() for part in parts]).numpy()
 
     optimizer = torch.optim.SGD(model.parameters(), lr=1.0)
-    options = {"interval": 1, "threshold": 180, "delay": 3, "early_drop": False}
+    options = {"interval": 1, "threshold": 180, "delay": 3}
     controller = AutoDropController(model, optimizer, policy=policy, **options)
     points = [position()]
     while not events(controller.history):
@@ -184,7 +186,7 @@ def test_weights_that_stand_still_have_no_angle():
 def test_non_finite_weights_never_cause_a_drop(bad, options, warned):
     points = wander(30)
     points[2:, 7] = bad
-    puppet = Puppet(points[0], interval=1, delay=1, early_drop=False, **options)
+    puppet = Puppet(points[0], interval=1, delay=1, **options)
     for point in points[1:]:
         puppet.move_to(point)
     assert not any(record["event"] or record["angle"] for record in puppet.controller.history)
@@ -198,7 +200,7 @@ def test_non_finite_weight_stays_out_of_the_average_even_outside_the_sample(monk
     unsampled = min(set(range(1000)) - set(sampling.sample_positions({"w": 1000})["w"].tolist()))
     points = wander(first + 4, size=1000)
     points[first + 1, unsampled] = np.nan
-    puppet = Puppet(points[0], policy=policy, interval=1, threshold=180, delay=3, early_drop=False)
+    puppet = Puppet(points[0], policy=policy, interval=1, threshold=180, delay=3)
     final = [puppet.move_to(point) for point in points[1:]][-1]
     assert events(puppet.controller.history) == [first + 3]
     np.testing.assert_allclose(final, reference.weighted_mean(points[[first, first + 2, first + 3]]), atol=1e-6)
@@ -275,7 +277,7 @@ def test_model_that_is_frozen_whenever_the_controller_looks_is_still_followed():
 def test_momentum_comes_from_the_optimizer(optimizer, first_event):
     model = torch.nn.ParameterDict({"w": torch.zeros(2000)})
     optimizer = optimizer(model.parameters())
-    controller = AutoDropController(model, optimizer, total_steps=100, threshold=180, early_drop=False)
+    controller = AutoDropController(model, optimizer, total_steps=100, threshold=180)
     for point in (wander(100, 2000) + 0.2).cumsum(axis=0):  # about 73° over ten steps
         model["w"].data.copy_(torch.from_numpy(point))
         optimizer.step()

@@ -13,7 +13,7 @@ from autodrop import AutoDropController
 
 POLICIES = {
     "paper": {"policy": "paper", "interval": 4, "threshold": 180, "delay": 4},
-    "auto": {"total_steps": 100, "interval": 4, "early_drop": False},
+    "auto": {"total_steps": 100, "interval": 4},
 }
 INSIDE_A_WINDOW = {"paper": 18, "auto": 74}
 

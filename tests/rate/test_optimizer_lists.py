@@ -28,8 +28,16 @@ def train(model, optimizers, controller, steps):
 
 
 def control(model, optimizer, **options):
-    options = {"total_steps": 200, "warmup_steps": 20, "probe": lambda: model(**batch(-1, 64))["loss"], **options}
-    return AutoDropController(model, optimizer, **options)
+    def train_step(rows):
+        (loss := model(**rows)["loss"]).backward()
+        for one in optimizer if isinstance(optimizer, list) else [optimizer]:
+            one.step()
+        model.zero_grad()
+        return loss
+
+    controller = AutoDropController(model, optimizer, **{"total_steps": 200, "warmup_steps": 20, **options})
+    controller.rehearse(train_step, [batch(step) for step in range(200)])
+    return controller
 
 
 def test_a_list_trains_as_one_optimizer_with_their_groups(warned):
@@ -67,14 +75,14 @@ def test_one_that_steps_only_now_and_then_is_no_further_step():
 
 
 @pytest.mark.skipif(not hasattr(torch.optim, "Muon"), reason="this torch has no Muon")
-def test_under_muon_the_search_judges_the_rate_and_the_angle_does_not(tmp_path):
+def test_under_muon_too_high_a_rate_is_lowered_and_a_low_one_kept(tmp_path):
     def advice(rates, **options):
         model = Regressor(hidden=40)
         optimizers = split(model, rates, torch.optim.Muon)
         train(model, optimizers, control(model, optimizers, output_dir=tmp_path, **options), range(200))
         return summarize(tmp_path)["advice"]
 
-    assert advice((1e-5, 1e-5), probe=None) is None
+    assert advice((1e-5, 1e-5)) is None
     assert advice((10.0, 0.3))["lr"] < 0.3
 
 

@@ -4,21 +4,21 @@ import json
 
 import pytest
 import torch
-from helpers import Loop, Regressor, batch, make_trainer, rows
+from helpers import Loop, Regressor, make_trainer, rows
 from transformers import PretrainedConfig, TrainerCallback
 
 from autodrop import AutoDrop, plot, summarize
 from autodrop.cli import main
 
 
-def verdict_of(folder, lr, probe=True, groups=(1,), steps=300, **options):
+def verdict_of(folder, lr, groups=(1,), steps=300, loss_weight=1, **options):
     model = Regressor(hidden=40)
+    model.register_forward_hook(lambda _, inputs, output: {"loss": output["loss"] * loss_weight + 1})
     parts = [model] if len(groups) == 1 else [model.first, model.second]
     optimizer = torch.optim.AdamW(
         [{"params": p.parameters(), "lr": lr * g} for p, g in zip(parts, groups, strict=True)]
     )
-    probe = (lambda: model(**batch(-1, 64))["loss"]) if probe is True else probe
-    Loop(model, optimizer, total_steps=steps, probe=probe, output_dir=folder, **options).run(steps)
+    Loop(model, optimizer, total_steps=steps, output_dir=folder, **options).rehearse().run(steps)
     return summarize(folder)["verdict"]
 
 
@@ -31,7 +31,7 @@ def test_it_is_the_same_in_the_log_in_show_and_in_the_card(tmp_path, said, capsy
     capsys.readouterr()
     main(["show", str(tmp_path)])
     summary = summarize(tmp_path)
-    rate = json.loads((tmp_path / "autodrop_run.json").read_text())["search"]["settled_rate"]
+    rate = summarize(tmp_path)["found_lr"]
     assert summary["verdict"][0] == f"You gave the rate 3, and the run used {rate:g}."
     assert summary["verdict"][2:] == ["No blow-up was seen.", f"Next time, pass the rate {rate:g}."]
     for text in ("\n".join(said()), capsys.readouterr().out, (tmp_path / "README.md").read_text()):
@@ -52,13 +52,13 @@ def test_a_card_has_only_the_latest_runs_verdict(tmp_path):
 @pytest.mark.parametrize(
     ("options", "evidence", "next_time"),
     [
-        ({"lr": 0.01}, "did no harm in the search", "find_lr=True"),
-        ({"lr": 0.01, "find_lr": True}, "of the right size", "keep your settings"),
-        ({"lr": 1e-5, "find_lr": True}, "was lowest at", "pass the rate 0.00"),
-        ({"lr": 0.03, "probe": lambda: 1.0}, "could not tell", "keep your rate"),
-        ({"lr": 0.003, "probe": None, "steps": 50}, "could not tell", "keep your rate"),
-        ({"lr": 1e-5, "probe": None}, "the angle alone puts the best rate near 0.0001", "try the rate 0.0001"),
-        ({"lr": 0.01, "max_lr": 0.01}, "could not tell", "raise max_lr"),
+        ({"lr": 0.01}, "the loss fell most at 0.03", "find_lr=True"),
+        ({"lr": 0.03, "find_lr": True}, "the loss fell most at", "keep your settings"),
+        ({"lr": 1e-5, "find_lr": True}, "A whole run does best below", "pass the rate 0.0"),
+        ({"lr": 0.03, "loss_weight": 0}, "could not tell", "keep your rate"),
+        ({"lr": 0.003, "steps": 50}, "could not tell", "keep your rate"),
+        ({"lr": 1e-5, "observe": True}, "there was no rehearsal", "keep your rate"),
+        ({"lr": 0.001, "max_lr": 0.003}, "fell most at 0.003", "raise max_lr"),
     ],
 )
 def test_it_says_what_the_evidence_allows(tmp_path, options, evidence, next_time):
@@ -77,24 +77,11 @@ def test_it_tells_of_an_evaluation_loss_that_rose(tmp_path, last, is_told):
     assert ("fewer epochs" in verdict[3]) == is_told
 
 
-@pytest.mark.parametrize("searches", [False, True])
-def test_a_trial_rate_is_not_taken_for_the_runs_own(tmp_path, searches):
-    model = Regressor()
-    probe = (lambda: model(**batch(-1, 64))["loss"]) if searches else None
-    Loop(model, total_steps=1000, probe=probe, output_dir=tmp_path).run(20).controller.close()
-    first, *_, last = summarize(tmp_path)["verdict"]
-    assert "ended before the rate had settled" in first and "keep your rate" in last
-
-
 def test_groups_with_unlike_rates_are_each_named(tmp_path, warned):
     verdict = verdict_of(tmp_path, 3.0, groups=(0.01, 1))
-    rate = json.loads((tmp_path / "autodrop_run.json").read_text())["search"]["settled_rate"]
+    rate = summarize(tmp_path)["found_lr"]
     assert verdict[0] == f"You gave the rates 0.03 and 3, and the run used {rate / 100:.3g} and {rate:g}."
     assert f"settles at {rate / 100:.3g} and {rate:g}, below your 0.03 and 3" in warned()
-
-
-def test_the_angle_gives_no_advice_for_such_groups(tmp_path):
-    assert "could not tell" in verdict_of(tmp_path, 1e-5, probe=None, groups=(0.01, 1))[1]
 
 
 def test_a_max_lr_that_leaves_no_room_is_warned_of(tmp_path, warned):
@@ -118,12 +105,12 @@ def test_trackers_get_the_options_and_the_rate(tmp_path):
     assert tracker.values["autodrop/found_lr"] < tracker.values["autodrop/given_lr"] == 3
 
 
-def test_the_plot_has_the_searchs_curve_and_any_logged_value(tmp_path):
+def test_the_plot_has_the_trials_and_any_logged_value(tmp_path):
     pytest.importorskip("matplotlib")
     trainer = make_trainer(tmp_path, [AutoDrop], data=rows(400), max_steps=100, learning_rate=0.01)
     trainer.train()
     *_, metric, search = plot(tmp_path, metric="grad_norm").axes
     logged = [entry["grad_norm"] for entry in trainer.state.log_history if "grad_norm" in entry]
     assert list(metric.lines[0].get_ydata()) == logged
-    rungs = json.loads((tmp_path / "autodrop_run.json").read_text())["search"]["rungs"]
-    assert search.lines[0].get_xydata().tolist() == [[rung["rate"], rung["score"]] for rung in rungs]
+    _, *trials = json.loads((tmp_path / "autodrop_run.json").read_text())["choice"]["trials"]
+    assert search.lines[0].get_xydata().tolist() == sorted([trial["rate"], trial["loss"]] for trial in trials)

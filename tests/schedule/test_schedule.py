@@ -1,4 +1,5 @@
 import json
+from dataclasses import asdict
 
 import numpy as np
 import pytest
@@ -21,7 +22,6 @@ configs = st.builds(
     factor=st.floats(0.05, 0.95),
     threshold=st.floats(0, 5),
     delay=st.integers(1, 6),
-    early_drop=st.booleans(),
 )
 runs = st.builds(RunShape, total_steps=st.none() | st.integers(1, 600), momentum=st.sampled_from([0, 0.9]))
 
@@ -39,14 +39,8 @@ def timeline(decisions):
     return {step: decision.event for step, decision in decisions.items() if decision.event}
 
 
-def begun(config, run):
-    schedule = Schedule(config, run)
-    schedule.begin_climb(may_warm_up=False)
-    return schedule
-
-
 def auto(total_steps=None, momentum=0.0, **options):
-    return begun(AutoDropConfig(early_drop=False, **options), RunShape(total_steps, momentum=momentum))
+    return Schedule(AutoDropConfig(**options), RunShape(total_steps, momentum=momentum))
 
 
 def test_paper_defaults_drop_no_sooner_than_epoch_22():
@@ -54,13 +48,15 @@ def test_paper_defaults_drop_no_sooner_than_epoch_22():
     decisions = play(schedule, [None] + [100.0] * 21)
     assert timeline(decisions) == {30: "saturated", 220: "drop"}
     assert [decision.weight for decision in decisions.values()] == [0, 0, *range(1, 21)]
-    assert (schedule.scale(220), schedule.rule.threshold, schedule.settings.min_lr) == pytest.approx((0.2, 0.05, 1e-4))
+    assert (schedule.now.scale(220), schedule.now.threshold, schedule.settings.min_lr) == pytest.approx(
+        (0.2, 0.05, 1e-4)
+    )
 
 
 def test_paper_threshold_is_strict_and_capped():
     schedule = Schedule(AutoDropConfig(policy="paper", interval=1, threshold=0.5, delay=1), RunShape())
     assert timeline(play(schedule, [None, 100.0, 100.5, 100.75, 101.75, 102.5])) == {4: "drop", 6: "drop"}
-    assert schedule.rule.threshold == 1
+    assert schedule.now.threshold == 1
 
 
 def test_paper_needs_an_epoch_or_an_interval():
@@ -73,7 +69,7 @@ def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
     decisions = play(schedule, [None] + [100.0] * 99)
     assert timeline(decisions) == {250: "saturated", 290: "drop"}
     assert [decisions[step].weight for step in range(250, 310, 10)] == [0, 1, 2, 3, 4, 0]
-    assert [schedule.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx([710 / 711, 355 / 711, 0, 0])
+    assert [schedule.now.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx([710 / 711, 355 / 711, 0, 0])
 
 
 @pytest.mark.parametrize("values", [[81.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])
@@ -104,7 +100,23 @@ def test_auto_allows_for_momentum_over_short_spans_only(total, first_event):
 def test_open_ended_auto_drops_at_each_saturation_and_lengthens_its_interval():
     schedule = auto(factor=0.25)
     assert timeline(play(schedule, [100.0] * 38)) == {300: "saturated", 380: "drop", 1580: "saturated", 1900: "drop"}
-    assert (schedule.scale(1900), schedule.interval) == (0.0625, 320)
+    assert (schedule.now.scale(1900), schedule.interval) == (0.0625, 320)
+
+
+@pytest.mark.parametrize(
+    ("total", "epoch", "options", "drop"),
+    [
+        (300, 300, {}, 240),
+        (300, 100, {}, 99),
+        (300, 100, {"early_drop": False}, 99),
+        (300, 100, {"keep_schedule": True}, 240),
+        (300, 10, {}, 240),
+        (60, 20, {}, 48),
+    ],
+)
+def test_over_a_few_epochs_the_first_one_ends_the_hold(total, epoch, options, drop):
+    schedule = Schedule(AutoDropConfig(**options), RunShape(total, epoch))
+    assert list(timeline(play(schedule, [10.0] * 100)).items())[-1] == (drop, "drop")
 
 
 @given(st.integers(2, 10**7), st.lists(angle, min_size=150, max_size=150))
@@ -113,26 +125,26 @@ def test_auto_always_ramps_once_by_eighty_percent(total, values):
     drops = [step for step, event in timeline(play(schedule, values)).items() if event == "drop"]
     assert len(drops) == 1
     assert drops[0] <= 0.8 * total + 1e-6
-    assert schedule.scale(total) == 0 < schedule.scale(total - 1)
+    assert schedule.now.scale(total) == 0 < schedule.now.scale(total - 1)
 
 
 @given(configs, runs, measurements)
 def test_rate_never_passes_the_users_and_every_drop_closes_its_average(config, run, values):
-    schedule, step, weights = begun(config, run), 0, []
+    schedule, step, weights = Schedule(config, run), 0, []
     for value in values:
         step += schedule.interval
         is_checked = schedule.averages_at(step)
-        scales = [schedule.scale(step)]
+        scales = [schedule.now.scale(step)]
         decision = schedule.update(step, value)
-        scales.append(schedule.scale(step))
+        scales.append(schedule.now.scale(step))
         assert 0 <= scales[1] <= 1
-        assert scales[1] <= scales[0] or decision.event in ("climb", "settled")
+        assert scales[1] <= scales[0]
         weights = [1] if decision.weight == 1 else weights + [decision.weight] * bool(decision.weight)
         assert value.finite or (decision.event, decision.weight) == (None, 0)
-        assert schedule.rule.threshold <= schedule.settings.max_threshold
+        assert schedule.now.threshold <= schedule.settings.max_threshold
         if decision.event == "drop":
             # A sample cannot vouch for the other weights, so they must have been checked.
-            assert is_checked or not schedule.rule.sampling.span
+            assert is_checked or not schedule.plan.rule.sampling.span
             assert weights == list(range(1, decision.weight + 1))
             assert decision.weight == 0 if config.policy == "smoothed" else 1 <= decision.weight <= config.delay
             assert scales[-1] < scales[-2]
@@ -141,7 +153,8 @@ def test_rate_never_passes_the_users_and_every_drop_closes_its_average(config, r
 
 @given(configs, runs, measurements, st.integers(1, 29))
 def test_state_through_json_gives_the_same_decisions(config, run, values, cut):
-    first, second = begun(config, run), begun(config, run)
+    first, second = Schedule(config, run), Schedule(config, run)
     step = max(play(first, values[:cut]))
-    second.load(json.loads(json.dumps(first.state(step), allow_nan=False)), config.policy, is_past_its_ramp=False)
+    run_state = {"config": asdict(config), "steps": step, "trainer_step": None, "cap": run.cap}
+    second.load(json.loads(json.dumps(first.state() | run_state, allow_nan=False)))
     assert play(second, values[cut:], step) == play(first, values[cut:], step)

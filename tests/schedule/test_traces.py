@@ -12,7 +12,7 @@ from autodrop.schedule import Measurement
 @pytest.mark.parametrize("name", traces.RUNS)
 def test_recorded_measurements_give_the_recorded_decisions(name):
     trace = traces.read()[name]
-    replayed = traces.replay(trace["measurements"], trace["scores"], **trace["options"])
+    replayed = traces.replay(trace["measurements"], **trace["options"])
     assert replayed["rates"] == pytest.approx(trace["rates"], rel=1e-12)
     for ours, recorded in zip(replayed["history"], trace["history"], strict=True):
         assert (ours["step"], ours["event"]) == (recorded["step"], recorded["event"])
@@ -20,12 +20,10 @@ def test_recorded_measurements_give_the_recorded_decisions(name):
 
 def test_the_traces_hold_every_kind_of_decision():
     seen = {record["event"] for trace in traces.read().values() for record in trace["history"]}
-    assert seen == {None, "climb", "settled", "saturated", "deadline", "finish", "drop"}
+    assert seen == {None, "saturated", "deadline", "finish", "drop"}
 
 
-@pytest.mark.parametrize(
-    "name", [name for name in traces.RUNS if "rate" in name and not {"max_lr", "search"} & set(name.split())]
-)
+@pytest.mark.parametrize("name", [name for name in traces.RUNS if "rate" in name])
 def test_the_default_rule_is_that_of_the_reference(name):
     trace = traces.read()[name]
     options, angles = trace["options"], (angle for angle, _ in trace["measurements"])

@@ -177,10 +177,17 @@ def test_released_checkpoints_are_shown(fixture):
     saved, summary = json.loads((fixture / "autodrop/state.json").read_text()), summarize(fixture)
     assert decisions(summary) == decided(saved["history"])
     assert len(summary["rates"]) == saved["steps"]
-    without_warm_up = {"format-2/smoothed": [0.1] * 3, "format-6/searching": [0, 0.1 / 128, 0.1 / 128]}
-    without_warm_up |= dict.fromkeys(["format-3/auto", "format-5/climbing"], [0.1 / 16] * 3)
-    without_warm_up |= dict.fromkeys(["format-4/finishing", "format-4/ended", "format-5/finishing"], [0.1] * 3)
-    assert summary["rates"][:3] == without_warm_up.get(fixture.relative_to(FIXTURES).as_posix(), [0, 0.05, 0.1])
+    assert np.isfinite(summary["rates"]).all()
+    if not any(record["event"] in ("climb", "settled") for record in saved["history"]):
+        warmup_steps, peak = saved["rate"]["warmup_steps"], saved["rate"]["peaks"][0]
+        expected = [peak * min(1, step / warmup_steps) if warmup_steps else peak for step in range(3)]
+        assert summary["rates"][:3] == expected
+
+
+def test_a_record_of_a_ladder_still_gives_its_rate_and_its_scores():
+    assert summarize(FIXTURES / "format-6/trainer-lowered")["found_lr"] == 0.022
+    assert summarize(FIXTURES / "format-6/trainer-lowered/autodrop/state.json")["found_lr"] == 0.022
+    assert len(plot(FIXTURES / "format-6/trainer-lowered").axes[-1].lines[0].get_xdata()) == 7
 
 
 @pytest.mark.parametrize("save_strategy", ["no", "steps"])
@@ -312,16 +319,16 @@ def test_with_no_decision_the_closest_and_the_latest_gap_are_shown(tmp_path, cap
 
 def test_gap_of_auto_is_to_the_level_and_of_smoothed_to_the_rise(tmp_path):
     # On a circle, spans of five moves meet at five times the turn.
-    turn(Puppet([0.0, 0.0], interval=1, early_drop=False, output_dir=tmp_path / "auto"), [10] * 20)
+    turn(Puppet([0.0, 0.0], interval=1, output_dir=tmp_path / "auto"), [10] * 20)
     assert summarize(tmp_path / "auto")["gap"]["degrees"] == pytest.approx(90 - 50, abs=1e-2)
     turn(Puppet([0.0, 0.0], policy="smoothed", interval=1, output_dir=tmp_path / "rise"), range(10, 60, 3))
     assert summarize(tmp_path / "rise")["gap"]["degrees"] == pytest.approx(3 - 0.1, abs=1e-2)
-    turn(Puppet([0.0, 0.0], interval=1, early_drop=False, output_dir=tmp_path / "short"), [10] * 11)
+    turn(Puppet([0.0, 0.0], interval=1, output_dir=tmp_path / "short"), [10] * 11)
     assert "3 more to measure" in summarize(tmp_path / "short")["gap"]["text"]
 
 
 def test_weights_that_are_not_finite_are_named_as_the_cause(tmp_path):
-    turn(Puppet([0.0, 0.0], interval=1, early_drop=False, output_dir=tmp_path), [10, 10, np.nan, 10, 10])
+    turn(Puppet([0.0, 0.0], interval=1, output_dir=tmp_path), [10, 10, np.nan, 10, 10])
     assert "NaN or infinite" in summarize(tmp_path)["gap"]["text"]
 
 

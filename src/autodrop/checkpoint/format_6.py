@@ -47,9 +47,7 @@ def _sound_level(state: dict[str, Any], given: float) -> float:
         return 1.0
     scores = {rung["rate"]: math.inf if rung["score"] is None else rung["score"] for rung in search["rungs"]}
     best_rate, best = min({0.0: search["start"], **scores}.items(), key=lambda pair: pair[1])
-    has_harmed = any(rate <= given and score > best + _HARM * abs(best) for rate, score in scores.items())
-    has_gone_down = min(*scores, search["rate"]) < search["rungs"][0]["rate"]
-    if not (has_harmed or has_gone_down):
+    if not any(best_rate < rate <= given and score > best + _HARM * abs(best) for rate, score in scores.items()):
         return 1.0
     return float(min(1.0, _SHARE_OF_THE_BEST_RUNG * (best_rate or min(scores)) / given))
 

@@ -89,8 +89,15 @@ def _from_checkpoint(path: Path, content: dict[str, Any]) -> RecordedRun:
     steps, schedule, settings = state["steps"], State.from_saved(state["schedule"]), _settings(state)
     peak = float(f"{max(state['rate']['peaks']) * state['rate']['factor']:.12g}")
     warmup_steps = state["rate"]["warmup_steps"]
-    known = {1: 0.0, warmup_steps + 1: peak}
-    if not (settings["keep_schedule"] or settings["observe"] or schedule.requested_ramp) and steps >= warmup_steps:
+    # In older formats the rate was sought in the run's first steps.
+    was_sought = state["may_rehearse"] or any(r["event"] == "settled" and r["step"] for r in state["history"])
+    known = {1: 0.0} if warmup_steps else {}
+    known |= {} if was_sought else {warmup_steps + 1: peak}
+    if (
+        not (settings["keep_schedule"] or settings["observe"] or schedule.requested_ramp)
+        and steps >= warmup_steps
+        and not state["may_rehearse"]
+    ):
         known[steps + 1] = max(peak * schedule.scale(steps), min(peak, settings["min_lr"]))
     return RecordedRun(
         path,

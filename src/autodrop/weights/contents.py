@@ -131,7 +131,8 @@ class Contents:
         return items if len(items) <= _MOST_ITEMS else ()
 
     def _note_tensor(self, tensor: Tensor) -> Iterator[Any]:
-        if not tensor.is_leaf or nn.parameter.is_lazy(tensor):
+        # FSDP1 leaves views of its flat parameter that even `is_leaf` refuses.
+        if nn.parameter.is_lazy(tensor) or (tensor.requires_grad and tensor._is_view()) or not tensor.is_leaf:
             return
         if id(tensor) not in self._kept_elsewhere:
             self._tensors.append(tensor)

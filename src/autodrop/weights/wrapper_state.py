@@ -36,6 +36,8 @@ def end_the_step(wrapper: Any) -> None:
         _end_fsdp2(wrapper)
     elif is_a(wrapper, "FullyShardedDataParallel"):
         _end_fsdp1(wrapper)
+    elif is_a(wrapper, "DistributedDataParallel") and not wrapper.static_graph:  # which has to keep what it has learnt
+        wrapper.reducer._reset_state()  # it may still await the backward pass of a forward one
     elif is_a(wrapper, "DeepSpeedOptimizer"):
         _end_zero(wrapper)
 
