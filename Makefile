@@ -5,7 +5,7 @@ PINS := torch==2.14.1 torchvision==0.29.1 \
 	$(shell $(PYTHON) -c 'import sys; print("-c constraints.txt" * (sys.version_info >= (3, 11)))')
 # Put ahead of the environment's own packages, for a second run of the core tests.
 TRANSFORMERS_4 := .venv/transformers-4
-TRANSFORMERS_4_TESTS := tests/hosts tests/checkpoint/test_resume.py tests/test_config.py tests/test_controller.py
+TRANSFORMERS_4_TESTS := tests/hosts tests/rehearsal tests/checkpoint/test_resume.py tests/test_config.py tests/test_controller.py
 OUTSIDE_THE_CORE := benchmarks cli devices distributed examples viewing test_docs.py test_packaging.py test_recipes_page.py
 CORE_TESTS := tests $(addprefix --ignore=tests/,$(OUTSIDE_THE_CORE))
 TWO_RANK_TEST := tests/cli/test_run_on_two_ranks.py

@@ -2,7 +2,7 @@
 
 A machine's speed drifts by far more than AutoDrop costs, so whole runs cannot be timed one after another. Here three
 Trainers take turns at each step: one with AutoDrop, and two without, whose difference shows what can be resolved. To
-time one part, such as the search, all three have AutoDrop and only one has that part.
+time one part, such as recover, all three have AutoDrop and only one has that part.
 
 Trainers in one process share its allocator and its mode for denormals, so harm done to those would slow all three
 alike. A second race therefore gives each a process, and compares the forward and backward passes, in which none of
@@ -233,7 +233,7 @@ def main() -> None:
     parser.add_argument(
         "--long-run", type=int, nargs="?", const=10**6, metavar="STEPS", help="time a tiny model's many steps instead"
     )
-    for flag, option in {"--keep-average": "keep_average", "--recover": "recover", "--search": "early_drop"}.items():
+    for flag, option in {"--keep-average": "keep_average", "--recover": "recover"}.items():
         parser.add_argument(flag, dest="option", action="store_const", const=option, help="time this part alone")
     args = parser.parse_args()
     torch.set_num_threads(1)  # idle threads spin, which would count as CPU time

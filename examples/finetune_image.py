@@ -55,7 +55,7 @@ def accuracy(prediction: EvalPrediction) -> dict[str, float]:
 def main() -> None:
     parser = HfArgumentParser((Task, AutoDropConfig, TrainingArguments))
     parser.set_defaults(**DEFAULTS)
-    parser.set_defaults(find_lr=parser.parse_known_args()[0].policy == "auto")  # the other policies have no search
+    parser.set_defaults(find_lr=parser.parse_known_args()[0].policy == "auto")  # the other policies do not rehearse
     task, config, args = parser.parse_args_into_dataclasses()
     set_seed(args.seed)
 

@@ -42,7 +42,7 @@ def passages(lines: Dataset) -> Dataset:
 def main() -> None:
     parser = HfArgumentParser((Task, AutoDropConfig, SFTConfig))
     parser.set_defaults(**DEFAULTS)
-    parser.set_defaults(find_lr=parser.parse_known_args()[0].policy == "auto")  # the other policies have no search
+    parser.set_defaults(find_lr=parser.parse_known_args()[0].policy == "auto")  # the other policies do not rehearse
     task, config, args = parser.parse_args_into_dataclasses()
     set_seed(args.seed)
 

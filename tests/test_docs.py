@@ -30,6 +30,7 @@ from autodrop.cli import main as autodrop_command
 
 PAGES = [
     ROOT / "README.md",
+    ROOT / "CHANGELOG.md",
     *sorted(page for part in ("docs", "examples", "benchmarks") for page in ROOT.glob(f"{part}/**/*.md")),
 ]
 BLOCKS = [

@@ -16,9 +16,9 @@ SEEDS = (0, 1)
 
 
 def runs_of(
-    task: str, guard: str, accident: str = "none", rate: float | None = None, *, searches: bool = True
+    task: str, guard: str, accident: str = "none", rate: float | None = None, *, rehearses: bool = True
 ) -> list[Run]:
-    options = {"accident": accident, "is_unstable": not searches}
+    options = {"accident": accident, "is_unstable": not rehearses}
     return [AccidentRun(task, guard, rate or RATES[task], seed, options) for seed in SEEDS]
 
 
@@ -28,8 +28,8 @@ def rows(task: str) -> dict[str, list[list[Run]]]:
         return {accident: [runs_of(task, guard, accident) for guard in GUARDS] for accident in ACCIDENTS}
     table = {f"the rate {RATES[task]:g}": [runs_of(task, guard) for guard in GUARDS]}
     for rate in UNSTABLE_RATES[task]:
-        title = f"the rate {rate:g}, with no search and no clipping"
-        table[title] = [runs_of(task, guard, rate=rate, searches=False) for guard in GUARDS]
+        title = f"the rate {rate:g}, with no rehearsal and no clipping"
+        table[title] = [runs_of(task, guard, rate=rate, rehearses=False) for guard in GUARDS]
     return {**table, f"the rate {rate:g}": [runs_of(task, guard, rate=rate) for guard in GUARDS]}
 
 

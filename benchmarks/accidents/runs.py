@@ -76,7 +76,7 @@ def execute(run: Run, folder: Path | None) -> Result:
 
 
 def train(training: Training, guard: str, accident: str, is_unstable: bool) -> dict[str, Any]:
-    """An unstable run has no search to mend its rate, and no clipping."""
+    """An unstable run has no rehearsal to mend its rate, and no clipping."""
     task, optimizer, model = training.task, training.usual_optimizer(), WithLoss(training.model)
     skipper = Skipper((deque(maxlen=128), deque(maxlen=128)))
     options = {"total_steps": task.steps, "warmup_steps": task.steps // 10, "recover": guard == "recover"}

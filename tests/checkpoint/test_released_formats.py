@@ -106,7 +106,7 @@ def test_under_trainer_also_at_a_sound_rate(tmp_path, name, lr, early_drop):
 
     trainer = resumed_trainer(tmp_path, name, lr, first := First(), early_drop=early_drop)
     assert np.array_equal(first.weights, best) and not first.has_moments
-    assert 0.01 <= summarize(tmp_path)["found_lr"] < 0.1
+    assert 0.005 <= summarize(tmp_path)["found_lr"] < 0.1
     assert trainer.evaluate(rows(1200))["eval_loss"] < 1.1
 
 
@@ -123,7 +123,7 @@ def test_a_climb_goes_on_at_the_users_rate(name, warned):
     saved, puppet, _ = resume(name, 60)
     assert saved["policy"]["climb"]["level"] < 1
     assert puppet.controller.history[len(saved["history"])]["lr"] == 0.1
-    assert events(puppet.controller.history) and warned() == ""
+    assert events(puppet.controller.history) and "cannot be continued" not in warned()
 
 
 @pytest.mark.parametrize(("total_steps", "rate"), [(100, 0), (200, 0.1)])

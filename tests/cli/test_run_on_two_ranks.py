@@ -9,7 +9,7 @@ from pathlib import Path
 from distributed.launcher import ENVIRONMENT, free_port
 
 PROGRAM = f"""
-import json, os, sys
+import json, os, sys, time
 sys.path.append({str(Path(__file__).parents[1])!r})
 import torch
 from helpers import flat, make_trainer
@@ -34,6 +34,7 @@ runs = [train(None), train("out/checkpoint-25")]
 with open(os.environ["RANK"] + ".json", "w") as file:
     json.dump(runs, file)
 torch.distributed.destroy_process_group()
+time.sleep(1)  # a thread of gloo that still frees a tensor as Python exits aborts the process
 """
 
 

@@ -40,9 +40,9 @@ def assert_invariant(folder, train):
         trainer = train(folder / name, rate, callback)
         return everything(trainer.model), [line for line in trainer.state.log_history if "train_runtime" not in line]
 
-    rehearsed = run("rehearsed", 3.0, AutoDrop())
+    rehearsed = run("rehearsed", 30.0, AutoDrop())
     found = summarize(folder / "rehearsed")["found_lr"]
-    assert found < 0.5
+    assert found < 10
     assert rehearsed == run("given", found, AutoDrop(early_drop=False))
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import (
+from helpers import rows, (
     QUICK_PAPER,
     Loop,
     Normalised,

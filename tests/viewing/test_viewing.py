@@ -178,7 +178,9 @@ def test_released_checkpoints_are_shown(fixture):
     assert decisions(summary) == decided(saved["history"])
     assert len(summary["rates"]) == saved["steps"]
     assert np.isfinite(summary["rates"]).all()
-    if not any(record["event"] in ("climb", "settled") for record in saved["history"]):
+    if fixture.name in ("climbing", "searching") or fixture.match("format-3/auto") or "trainer" in fixture.name:
+        assert max(summary["rates"][:3]) < saved["rate"]["peaks"][0] / 10  # they sought their rate from below
+    else:
         warmup_steps, peak = saved["rate"]["warmup_steps"], saved["rate"]["peaks"][0]
         expected = [peak * min(1, step / warmup_steps) if warmup_steps else peak for step in range(3)]
         assert summary["rates"][:3] == expected

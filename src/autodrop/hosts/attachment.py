@@ -142,7 +142,7 @@ class Attachment:
         if self._has_stepped:
             return
         if not self._resumer.has_loaded:
-            self._host.refuse_a_search_that_never_came(run)
+            self._host.refuse_to_go_on_unrehearsed(run)
             opening.warn_if_in_mid_run(run.log, run.counter.steps_before, self._scheduler_steps_before)
         run.pass_over_the_rehearsal(self._host.why_no_rehearsal)
         if run.rate.exceeds_max_lr():

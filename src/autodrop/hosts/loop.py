@@ -46,7 +46,7 @@ class Host:
     def find_scheduler(self, optimizer: Any) -> Any:
         return None
 
-    def refuse_a_search_that_never_came(self, run: Run) -> None:
+    def refuse_to_go_on_unrehearsed(self, run: Run) -> None:
         """A rate that was meant as only a start may be far too low."""
         if may_rise(run.config) and not (run.config.observe or self.has_offered_a_step):
             option = "find_lr" if run.config.find_lr else "max_lr"
