@@ -38,7 +38,7 @@ def test_wheel_runs_outside_the_checkout_without_the_extras(tmp_path):
     required = [
         re.split("[<>]", line.split()[1])[0] for line in lines if "Requires-Dist" in line and "extra" not in line
     ]
-    assert sorted(required) == ["accelerate", "psutil", "safetensors", "torch", "transformers", "wrapt"]
+    assert sorted(required) == ["accelerate", "filelock", "psutil", "safetensors", "torch", "transformers", "wrapt"]
 
     script = """
 import sys, autodrop

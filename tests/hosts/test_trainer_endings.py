@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import rows, (
+from helpers import (
     QUICK_PAPER,
     Loop,
     Normalised,
@@ -16,6 +16,7 @@ from helpers import rows, (
     flat,
     logged,
     make_trainer,
+    rows,
 )
 from safetensors.torch import load_file
 from transformers import EarlyStoppingCallback, TrainerCallback

@@ -1,12 +1,11 @@
 """Writes files so that a crash, or another rank that writes the same ones, leaves them whole."""
 
 import os
-import time
 import uuid
 from collections.abc import Callable
 from pathlib import Path
 
-_POLL_SECONDS = 0.02
+from filelock import SoftFileLock
 
 
 def write_atomically(path: Path, write: Callable[[Path], object], *, outlasts_the_machine: bool = True) -> None:
@@ -31,15 +30,6 @@ def write_once(claim: Path, is_written: Callable[[], bool], write: Callable[[], 
 
     `claim` must be named after the run, or one that a killed run left would be waited for without end.
     """
-    while not is_written():
-        try:
-            claim.touch(exist_ok=False)
-        except FileExistsError:
-            time.sleep(_POLL_SECONDS)
-            continue
-        try:
-            if not is_written():
-                write()
-            return
-        finally:
-            claim.unlink(missing_ok=True)
+    with SoftFileLock(claim):  # a plain file, as many shared disks have no locks
+        if not is_written():
+            write()

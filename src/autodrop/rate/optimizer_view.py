@@ -3,9 +3,12 @@
 Many schedulers compute the next rate from the group's present one, so they must never find AutoDrop's there.
 """
 
+import copy
 from collections.abc import Iterator, MutableMapping
 from operator import itemgetter
 from typing import Any, Protocol
+
+import wrapt
 
 
 class ScheduledRates(Protocol):
@@ -17,38 +20,30 @@ class ScheduledRates(Protocol):
     def write_scheduled(self, index: int, rate: float) -> None: ...
 
 
-class OptimizerView:
+class OptimizerView(wrapt.ObjectProxy):  # type: ignore[type-arg]
+    """torch checks an optimizer's type, and Accelerate pairs a scheduler with it by equality. A proxy passes both."""
+
     def __init__(self, optimizer: Any, rates: ScheduledRates) -> None:
-        vars(self).update(_viewed=optimizer, _rates=rates)
+        super().__init__(optimizer)
+        self._self_rates = rates
 
     @property
     def param_groups(self) -> Any:
-        count = self._rates.scheduled_groups()
-        groups = self._viewed.param_groups
-        return groups if count is None else [_GroupView(groups[i], i, self._rates) for i in range(count)]
+        count = self._self_rates.scheduled_groups()
+        groups = self.__wrapped__.param_groups
+        return groups if count is None else [_GroupView(groups[i], i, self._self_rates) for i in range(count)]
 
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        return type(self._viewed)  # a scheduler may build another on its optimizer, which torch checks by type
+    # A copy or a pickle of the scheduler gets the optimizer itself.
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._viewed, name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        setattr(self._viewed, name, value)
-
-    def __eq__(self, other: object) -> bool:
-        return self._viewed is viewed(other)  # Accelerate pairs a scheduler with its optimizer so
-
-    def __hash__(self) -> int:
-        return hash(self._viewed)
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return copy.deepcopy(self.__wrapped__, memo)
 
     def __reduce_ex__(self, protocol: object) -> tuple[Any, ...]:
-        return itemgetter(0), ((self._viewed,),)  # a copy or a pickle of the scheduler gets the optimizer itself
+        return itemgetter(0), ((self.__wrapped__,),)
 
 
 def viewed(value: Any) -> Any:
-    return vars(value)["_viewed"] if type(value) is OptimizerView else value
+    return value.__wrapped__ if type(value) is OptimizerView else value
 
 
 class _GroupView(MutableMapping[str, Any]):
