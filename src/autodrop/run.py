@@ -127,7 +127,8 @@ class Run:
 
     def pass_over_the_rehearsal(self, why: str) -> None:
         if self.rehearsal.is_due:
-            messages.tell_of_no_rehearsal(self.log, why)
+            # Only a checkpoint from the midst of a search comes this far without one.
+            (messages.warn_of_no_rehearsal if self.steps > 1 else messages.tell_of_no_rehearsal)(self.log, why)
         self.rehearsal.pass_over()
 
     # A step

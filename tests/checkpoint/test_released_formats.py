@@ -80,7 +80,8 @@ def test_a_ladder_goes_on_from_its_best_weights(loads_the_model_last, warned):
     for point in POINTS[7:]:
         puppet.move_to(point)
     assert puppet.controller.state_dict()["vectors"]["best"] == 0
-    assert warned() == ""
+    (line,) = warned().splitlines()
+    assert "did not call controller.rehearse" in line
 
 
 def resumed_trainer(folder, name, lr, *callbacks, **options):

@@ -5,6 +5,7 @@ import weakref
 from collections import deque
 
 import datasets
+import numpy as np
 import pytest
 import torch
 from helpers import Regressor, rows
@@ -119,6 +120,27 @@ def test_a_random_collator_draws_what_it_would_have(tmp_path):
         return trained(folder, [callback], learning_rate=rate, trainer_options={"data_collator": collate})
 
     assert_invariant(tmp_path, run)
+
+
+def test_a_batch_may_hold_objects_of_any_class_and_sparse_tensors(tmp_path):
+    class Graph:
+        def __init__(self, x):
+            self.parts = {"x": x.to_sparse(), "names": np.arange(3)}
+
+    class TakesGraphs(Regressor):
+        def forward(self, x, labels):
+            x.parts["names"] += 1
+            return super().forward(x.parts["x"].to_dense() * x.parts["names"][0].item(), labels)
+
+    def collate(features):
+        batch = default_collate(features)
+        return {**batch, "x": Graph(batch["x"])}
+
+    def run(folder, callback, rate):
+        options = {"learning_rate": rate, "trainer_options": {"data_collator": collate}}
+        return trained(folder, [callback, StopsAfter(15)], TakesGraphs(40), **options)
+
+    assert assert_invariant(tmp_path, run) < 0.1
 
 
 def test_an_error_in_the_data_comes_at_its_own_step(tmp_path):

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import Regressor, RunsOutOfMemory, everything, logged
+from helpers import Regressor, RunsOutOfMemory, batch, everything, logged
 from rehearsing import FAR_TOO_HIGH, RIGHT, OwnLoop, StopsAfter, assert_invariant, held_out_loss, trained, trainer_for
 from transformers import set_seed
 
@@ -106,6 +106,13 @@ def test_a_step_that_cannot_be_rehearsed_keeps_the_rate_and_one_line_says_why(tm
     assert [reason in line for line in said(logging.WARNING) if "search" in line] == [True]
 
 
+def test_the_trials_end_ahead_of_a_batch_that_ruins_any_run():
+    loop, batches = OwnLoop(FAR_TOO_HIGH), [batch(step, 8) for step in range(20)]
+    batches[10]["x"].fill_(math.nan)
+    loop.controller.rehearse(loop.train_step, batches)
+    assert loop.choice["steps"] == 10 and loop.choice["rate"] < 0.1
+
+
 def test_a_step_with_two_updates_in_it_does_repeat():
     class Twice(OwnLoop):
         def train_step(self, inputs):
@@ -116,7 +123,7 @@ def test_a_step_with_two_updates_in_it_does_repeat():
 
 
 def test_with_room_nowhere_the_rate_is_kept(monkeypatch, warned):
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1500))
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=0))
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=1500))
     assert OwnLoop(FAR_TOO_HIGH).rehearse().run(2).rates == [FAR_TOO_HIGH] * 2
     assert "it needs a copy of the model, and there is no room" in warned()

@@ -45,6 +45,8 @@ def test_a_whole_run_with_evaluations(tmp_path, rate, options, low, high):
         {"bf16": True},
         {"optim": "sgd", "max_grad_norm": 0},
         {"optim": "adafactor"},
+        {"optim": "adagrad"},  # which has a state from the start
+        {"torch_compile": True, "torch_compile_backend": "eager"},
         {"optim": "adamw_torch_fused", "weight_decay": 0.1},
         {"warmup_steps": 0, "lr_scheduler_type": "cosine"},
         {"eval_on_start": True},
@@ -104,6 +106,20 @@ class Restless(Regressor):
         return super().forward(x.mul_(0.9) + 1e-4 * (draws + held + len(self.notes.seen) + self.first_row), labels)
 
 
+class SetsItselfUp(Regressor):
+    """It hooks a weight at its first pass, and freezes a layer at its fifth."""
+
+    passes = 0
+
+    def forward(self, x, labels):
+        if not self.passes:
+            self.first.weight.register_hook(lambda gradient: gradient.roll(1, 0) / 9 + gradient)
+        self.passes += 1
+        if self.passes == 5:
+            self.second.bias.requires_grad_(False)
+        return super().forward(x, labels)
+
+
 def quantised():
     model = Regressor(hidden=40)
     model.dropout = FakeQuantize()
@@ -116,7 +132,9 @@ def spectral():
     return model
 
 
-@pytest.mark.parametrize("model", [Teacher, Restless, quantised, spectral, lambda: Regressor(40).bfloat16()])
+@pytest.mark.parametrize(
+    "model", [Teacher, Restless, SetsItselfUp, quantised, spectral, lambda: Regressor(40).bfloat16()]
+)
 def test_whatever_a_step_changes_in_the_model(tmp_path, model):
     assert assert_invariant(tmp_path, running(model)) < 0.3
 
@@ -206,7 +224,7 @@ def test_a_loss_scaler_that_skips_most_of_a_trial_at_first(tmp_path, optim):
 
 def test_with_no_room_on_the_host_the_snapshot_lies_on_disk(tmp_path, monkeypatch):
     expected = assert_invariant(tmp_path / "in memory", running(Teacher))
-    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=3000))  # a batch, and no model
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=0))
     monkeypatch.setattr("autodrop.weights.memory.allocate_on_host", None)
     assert assert_invariant(tmp_path, running(Teacher)) == expected
     assert {path.name for path in (tmp_path / "rehearsed").iterdir()} == {"autodrop_run.json"}

@@ -5,6 +5,7 @@ from typing import Any
 
 _STATISTICS = {"running": "batch_statistics", "best": "best_statistics", "good": "good_statistics"}
 _GONE = ("search", "policy", "scale", "ending", "due", "rung_snapshots", *(f"has_{n}" for n in _STATISTICS.values()))
+_HIGHEST_LEVEL = 1000  # a higher one was saved, and never used
 _HARM = 0.03  # of the best score
 # The best rate of a few steps is several times too high for a whole run.
 _SHARE_OF_THE_BEST_RUNG = 0.2
@@ -16,8 +17,10 @@ def from_format_6(state: dict[str, Any]) -> dict[str, Any]:
     search, climb = state["search"], state["policy"]["climb"]
     given = max(state["rate"]["peaks"])
     is_unsettled = search["is_on"] or climb["phase"] == "approach"
-    factor = _sound_level(state, given) if is_unsettled else climb["level"]
-    schedule = _schedule(state, climb["level"])
+    max_lr = state["config"]["max_lr"]
+    climbed = min(climb["level"], max(1.0, max_lr / given) if max_lr and given else _HIGHEST_LEVEL)
+    factor = _sound_level(state, given) if is_unsettled else climbed
+    schedule = _schedule(state, climbed)
     vectors = {kind: count for kind, count in state["vectors"].items() if kind not in ("rung", "best")}
     if search["is_on"] and state["vectors"]["best"]:
         vectors["best"] = state["vectors"]["best"]
@@ -25,7 +28,7 @@ def from_format_6(state: dict[str, Any]) -> dict[str, Any]:
         schedule |= {"phase": "hold", "angles": [], "measured": 0, "reason": None, "averaged": 0}
         vectors["average"] = 0
     elif is_unsettled:  # a ramp goes on from where the climb stood
-        factor = climb["level"]
+        factor = climbed
     return {
         **{key: value for key, value in state.items() if key not in _GONE},
         "format_version": 7,

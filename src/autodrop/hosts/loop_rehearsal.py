@@ -72,7 +72,9 @@ def _is_indexed(batches: Iterable[Any]) -> bool:
     """Such data loses nothing by being read, and a second pass draws its order just as it would without the first."""
     if isinstance(batches, DataLoader):
         return not isinstance(batches.dataset, IterableDataset)
-    return isinstance(batches, Collection) and not isinstance(batches, IterableDataset)
+    return (isinstance(batches, Collection) or hasattr(batches, "__getitem__")) and not isinstance(
+        batches, IterableDataset
+    )
 
 
 def _going_on(ahead: ReadAhead, before: RandomState, after: RandomState) -> Iterator[Any]:

@@ -7,6 +7,7 @@ from transformers import Trainer, TrainerCallback
 from transformers.trainer_utils import has_length
 
 from ..rehearsal.batches import ReadAhead
+from ..rehearsal.muting import is_rehearsing
 from ..rehearsal.rehearsal import Stage
 from ..run import Run
 from . import trainer_internals as internals
@@ -26,6 +27,8 @@ class TrainerRehearsal:
     def get_batch_samples(
         self, method: Callable[..., Any], epoch_iterator: Iterator[Any], *args: Any, **kwargs: Any
     ) -> Any:
+        if is_rehearsing():
+            return method(epoch_iterator, *args, **kwargs)
         trainer = self._trainer
         if self._ahead is None and self._run.may_rehearse():
             accumulation = trainer.args.gradient_accumulation_steps
@@ -33,8 +36,9 @@ class TrainerRehearsal:
             loader: Any = trainer.callback_handler.train_dataloader
             self._ahead = ReadAhead(epoch_iterator, lambda: trainer.accelerator.gradient_state.active_dataloader)
             self._ahead.read(min(wanted, len(loader)) if has_length(loader) else wanted, accumulation, self._run.ranks)
-        is_read_ahead = self._ahead is not None and epoch_iterator is self._ahead.source
-        return method(self._ahead if is_read_ahead else epoch_iterator, *args, **kwargs)
+        if self._ahead is not None and epoch_iterator is not self._ahead.source:
+            self._ahead = None  # or it would keep the first epoch's workers alive
+        return method(self._ahead or epoch_iterator, *args, **kwargs)
 
     def rehearse_if_due(self) -> None:
         """Call after `on_step_begin`: a model may need what a callback sets there, and `no_sync` is not open yet."""

@@ -16,6 +16,7 @@ from ..weights.memory import host_has_room
 from .failures import CannotRehearse, in_one_line
 
 MOST_BYTES = 2 * 2**30  # on each rank
+_NEGLIGIBLE_BYTES = 2**26  # even to a host that has no room for the model
 FEWEST_STEPS = 4  # a trial that went round fewer would only learn them by heart
 
 
@@ -38,7 +39,7 @@ class _HeldBatch:
         copies: dict[int, Any] = {}
         with _MovingCopies(self._to_the_host):
             self._batch = copy.deepcopy(batch, copies)
-        self.bytes = sum(item.nbytes if isinstance(item, Tensor) else sys.getsizeof(item) for item in copies.values())
+        self.bytes = sum(map(_bytes_of, copies.values()))
 
     def copy(self) -> Any:
         """On the devices that it came on."""
@@ -69,7 +70,9 @@ class ReadAhead(Iterator[Any]):
         while len(held) < batches:
             batch, goes_on = self._read_one()
             room = sum(one.bytes for one in held) + 2 * batch.bytes if batch else 0
-            is_full = batch is not None and (room > MOST_BYTES or not host_has_room(batch.bytes))
+            is_full = batch is not None and (
+                room > MOST_BYTES or (room > _NEGLIGIBLE_BYTES and not host_has_room(batch.bytes))
+            )
             have, go_on, are_full = zip(*ranks.gather((batch is not None, goes_on, is_full)), strict=True)
             held += [batch] if batch and all(have) else []
             self.is_full = any(are_full) and len(held) < batches
@@ -120,6 +123,12 @@ class ReadAhead(Iterator[Any]):
             loader.end_of_dataloader = False
         self._waiting.append(partial(_give_the_last, loader, give) if is_last else give)
         return held, held is not None and not is_last
+
+
+def _bytes_of(item: object) -> int:
+    if not isinstance(item, Tensor):
+        return sys.getsizeof(item)
+    return item.nbytes if item.layout == torch.strided else item.to_sparse_coo()._values().nbytes
 
 
 def _copy_to(tensor: Tensor, device: torch.device) -> Tensor:

@@ -29,6 +29,7 @@ from .failures import CannotRehearse
 from .muting import muted
 from .trials import OutOfTime, Trials
 
+_FEWEST_SOUND_STEPS = 8
 _LARGEST_SCATTER = 0.01  # of a loss; kernels that are not deterministic differ by less
 
 
@@ -140,7 +141,8 @@ def _compare(trials: Trials, steps: int, limits: Limits) -> ChoiceState:
     tried = []
     try:
         baseline = trials.run(0.0, steps)
-        if len(baseline.losses) < steps:
+        steps = len(baseline.losses)  # the trials end ahead of a batch that ruins any run
+        if steps < _FEWEST_SOUND_STEPS:
             raise CannotRehearse(f"its step fails even at the rate zero ({trials.failure})")
         if 2 * sum(map(math.isfinite, baseline.losses)) < steps:
             raise CannotRehearse("its loss is not finite even at the rate zero")

@@ -32,6 +32,7 @@ _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getuse
 # Anything larger is data, which a step only reads.
 _MOST_ITEMS = 100_000
 _LARGEST_ARRAY_BYTES = 2**26
+_HOOK_TABLES = ("_backward_hooks", "_post_accumulate_grad_hooks")
 _ABSENT = object()
 
 
@@ -136,8 +137,9 @@ class Contents:
             return
         if id(tensor) not in self._kept_elsewhere:
             self._tensors.append(tensor)
-        if tensor.requires_grad:
-            self._undo.append(partial(setattr, tensor, "grad", tensor.grad))
+        if tensor.requires_grad or isinstance(tensor, nn.Parameter):
+            hooks = {name: dict(getattr(tensor, name) or {}) for name in _HOOK_TABLES}
+            self._undo.append(partial(_reset_autograd, tensor, tensor.requires_grad, tensor.grad, hooks))
             yield tensor.grad
         if _packages_of(tensor) and not hasattr(tensor, "ds_id"):  # bitsandbytes keeps its scales there
             yield vars(tensor)
@@ -183,6 +185,14 @@ def _undo_of_a_leaf(value: Any) -> Callable[[], object] | None:
     if type(value) is np.ndarray and value.flags.writeable and value.nbytes <= _LARGEST_ARRAY_BYTES:
         return partial(np.copyto, value, value.copy())
     return None
+
+
+def _reset_autograd(tensor: Tensor, trains: bool, gradient: Tensor | None, hooks: dict[str, dict[int, Any]]) -> None:
+    """A hook that is added once, behind a flag that goes back, would otherwise be added in each trial."""
+    tensor.requires_grad, tensor.grad = trains, gradient
+    for name, entries in hooks.items():
+        if (table := getattr(tensor, name)) is not None:
+            _refill_table(table, entries)
 
 
 def _refill_table(table: dict[Any, Any], entries: dict[Any, Any]) -> None:
