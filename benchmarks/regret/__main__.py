@@ -16,7 +16,7 @@ from .worker import work
 COMMANDS = {
     "run": "make the missing runs, on one thread; start it twice to use two cores",
     "table": "print the validation regret so far, with the gaps marked",
-    "publish": "write the test regret on all tasks to results.md, with the gaps marked",
+    "publish": "write the test regret to results.md, with the gaps marked",
     "prune": "delete the results that other code made",
 }
 FACTORS = dict(zip(("0.01", "0.1", "1", "3", "10", "100"), COLUMNS, strict=True))
@@ -29,14 +29,13 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
         add = commands.add_parser(name, help=description, description=description).add_argument
         add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
         if name != "prune":
-            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-        if name in ("run", "table"):
             design_tasks = [name for name, task in TASKS.items() if not task.is_held_out]
+            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
             add("--tasks", nargs="+", choices=[*TASKS, "all"], default=design_tasks, help="default: not the held-out")
-            add("--seeds", type=int, choices=(1, 2), help="only the first seeds, for a preview")
+            add("--seeds", type=int, choices=(1, 2), help="only the first seeds")
+            add("--columns", nargs="+", choices=FACTORS, default=list(FACTORS), help="times the tuned rate")
         if name == "run":
             add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
-            add("--columns", nargs="+", choices=FACTORS, default=list(FACTORS), help="times the tuned rate")
             add("--minutes", type=float, default=math.inf, help="start no run after this long")
     arguments = parser.parse_args(words)
     if getattr(arguments, "data", None) and not arguments.data.is_dir():
@@ -60,9 +59,9 @@ def run(results: Results, arguments: argparse.Namespace) -> None:
     work(results, missing, arguments.data, 60 * arguments.minutes, execute)
 
 
-def publish(results: Results, methods: list[str], path: Path) -> None:
-    path.write_text(tables.document(results, list(TASKS), methods, "test"), encoding="utf-8")
-    print(f"Wrote {path}.")
+def document(results: Results, arguments: argparse.Namespace, split: str) -> str:
+    columns = [FACTORS[factor] for factor in arguments.columns]
+    return tables.document(results, arguments.tasks, arguments.methods, split, arguments.seeds, columns)
 
 
 def main(words: list[str] | None = None) -> None:
@@ -71,9 +70,9 @@ def main(words: list[str] | None = None) -> None:
     if arguments.command == "run":
         run(results, arguments)
     elif arguments.command == "table":
-        print(tables.document(results, arguments.tasks, arguments.methods, "validation", arguments.seeds))
+        print(document(results, arguments, "validation"))
     elif arguments.command == "publish":
-        publish(results, arguments.methods, arguments.output / "results.md")
+        (arguments.output / "results.md").write_text(document(results, arguments, "test"), encoding="utf-8")
     else:
         print(f"Deleted {results.prune()} results.")
     current = results.current()

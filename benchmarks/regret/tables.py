@@ -1,7 +1,7 @@
 """Regret as Markdown: a run's loss over that of linear decay at its best rate and the same seed."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -20,6 +20,7 @@ class Regrets:
     results: Results
     plans: dict[tuple[str, str], Plan]  # by task and method
     split: str
+    columns: Collection[str]
 
     def of(self, task: str, name: str, column: str, *, held_out_seed: bool = False) -> float | None:
         """The geometric mean over seeds, or `None` while a run is missing."""
@@ -45,17 +46,39 @@ class Regrets:
 
     def summary(self, tasks: list[str], names: list[str], *, held_out_seed: bool = False) -> str:
         rows = [
-            [METHODS[name].title, *(self.cell(tasks, name, column, held_out_seed=held_out_seed) for column in COLUMNS)]
+            [
+                METHODS[name].title,
+                *(self.cell(tasks, name, column, held_out_seed=held_out_seed) for column in self.columns),
+            ]
             for name in names
         ]
-        return _table(["geometric mean (worst task)", *COLUMNS], rows)
+        return _table(["geometric mean (worst task)", *self.columns], rows)
+
+    def shares(self, tasks: list[str], names: list[str]) -> str:
+        """At most, since a trial that diverges ends early."""
+
+        def cell(name: str, column: str) -> str:
+            runs = [run for task in tasks for run in self.plans[task, name].columns.get(column, [None])]
+            if not all(run is not None and run in self.results for run in runs):
+                return INCOMPLETE
+            made = [self.results[run] for run in runs]
+            shares = [len(run.get("trials", ())) * run.get("trial_steps", 0) / TASKS[run["task"]].steps for run in made]
+            kept = sum(run.get("found_lr") == run["rate"] for run in made)
+            return f"{fmean(shares):.0%} ({kept} of {len(made)})"
+
+        rows = [[METHODS[name].title, *(cell(name, column) for column in self.columns)] for name in names]
+        return _table(["mean (runs that kept their rate)", *self.columns], rows)
 
     def details(self, task: str, names: list[str]) -> str:
         rows = [
-            [METHODS[name].title, *(self.cell([task], name, column) for column in COLUMNS), *self._choice(task, name)]
+            [
+                METHODS[name].title,
+                *(self.cell([task], name, column) for column in self.columns),
+                *self._choice(task, name),
+            ]
             for name in names
         ]
-        return _table(["", *COLUMNS, "tuned rate", "its loss", "settings"], rows)
+        return _table(["", *self.columns, "tuned rate", "its loss", "settings"], rows)
 
     def _choice(self, task: str, name: str) -> list[str]:
         runs = self.plans[task, name].columns.get("tuned")
@@ -66,13 +89,20 @@ class Regrets:
         return ["none" if runs[0].rate is None else f"{runs[0].rate:g}", _figure(loss), settings]
 
 
-def document(results: Results, tasks: list[str], methods: list[str], split: str, seeds: int | None = None) -> str:
+def document(
+    results: Results,
+    tasks: list[str],
+    methods: list[str],
+    split: str,
+    seeds: int | None = None,
+    columns: Collection[str] = COLUMNS,
+) -> str:
     plans = {(task, name): make_plan(results, task, name, seeds) for task in tasks for name in {BASELINE, *methods}}
-    regrets = Regrets(results, plans, split)
+    regrets = Regrets(results, plans, split, columns)
     ours = [name for name in methods if METHODS[name].uses_autodrop]
     peers = [name for name in methods if name not in ours and any(regrets.of(task, name, "tuned") for task in tasks)]
     groups = {
-        "All tasks": tasks,
+        f"All {len(tasks)} tasks": tasks,
         "Tasks that the peers have run on": [
             task for task in tasks if all(regrets.of(task, name, "tuned") for name in peers)
         ],
@@ -85,6 +115,8 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         for title, group in groups.items()
         if group is tasks or 0 < len(group) < len(tasks)
     }
+    if ours:
+        sections["The trials' steps, as a share of the run's"] = regrets.shares(tasks, ours)
     if ours and not seeds:
         sections[f"All tasks, on the held-out seed {HELD_OUT_SEED} alone"] = regrets.summary(
             tasks, ours, held_out_seed=True
@@ -101,7 +133,7 @@ def document(results: Results, tasks: list[str], methods: list[str], split: str,
         _alarms([run for run in results.current() if run["task"] in tasks and run.get("watch_code") == watch_code()]),
     ]
     if seeds:
-        parts.append(f"**A preview**, of at most {seeds} of each task's seeds.")
+        parts.append(f"The figures are of each task's first {seeds} seeds.")
     if any(INCOMPLETE in table for table in sections.values()):
         parts.append(f"**Incomplete:** {INCOMPLETE} marks a figure whose runs are missing, or were made by other code.")
     return "\n\n".join([*parts, *(f"## {title}\n\n{table}" for title, table in sections.items())]) + "\n"

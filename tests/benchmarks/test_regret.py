@@ -133,7 +133,7 @@ def test_a_new_rule_version_takes_away_autodrops_figures(results, set_tasks, mad
     assert "| linear decay |  | 0.500 | 1.000 |  | 1.500 |  | 0.03 | 2.000 |" in published
     assert "| `AutoDrop()` | 1.000 | 0.500 | 1.000 | 1.261 | 1.500 | 2.000 |" in published
     assert f"autodrop `{runs.method_code('autodrop')}`" in published
-    assert "…" not in published
+    assert "…" not in published and "| mean (runs that kept their rate) |" in published
 
     monkeypatch.setattr(runs, "RULE_VERSION", 0)
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
@@ -158,7 +158,7 @@ def test_a_task_that_a_peer_lacks_leaves_a_gap_and_no_mean_of_the_others(results
     main(["run", *output, "--tasks", "toy"])
     main(["run", *output, "--methods", "autodrop", "--columns", "1"])
     main(["publish", *output])
-    _, everything, common, held_out, *_ = (tmp_path / "results.md").read_text().split("\n## ")
+    _, everything, common, _, held_out, *_ = (tmp_path / "results.md").read_text().split("\n## ")
     assert "| Prodigy | … |" in everything
     assert "| Prodigy | 1.500 |" in common
     for table in (everything, held_out):
