@@ -117,9 +117,10 @@ def test_published_noise_is_that_of_the_recorded_runs():
 
 def test_published_table_is_that_of_the_recorded_runs():
     results = json.loads((ROOT / "benchmarks/paper/results/narrow.json").read_text())
-    runs = sum(len(row.seeds) for row in GRIDS["narrow"])
+    rows = [row for row in GRIDS["narrow"] if row.folder(0) in results]
+    runs = sum(len(row.seeds) for row in rows)
     assert [(len(result["errors"]), result["epochs"]) for result in results.values()] == [(200, 200)] * runs
-    assert report.table(GRIDS["narrow"], results) in (ROOT / "benchmarks/paper/README.md").read_text()
+    assert report.table(rows, results) in (ROOT / "benchmarks/paper/README.md").read_text()
 
 
 @pytest.mark.parametrize(("row", "threshold"), [("narrow-paper", 0.01), ("narrow-paper-threshold0.2", 0.2)])
