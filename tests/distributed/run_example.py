@@ -10,7 +10,7 @@ import cpu_patches
 import torch
 from accelerate import Accelerator, PartialState
 
-from autodrop import AutoDropController
+from autodrop.hosts.attachment import Attachment
 
 if os.environ.get("ACCELERATE_USE_FSDP") == "true":
     cpu_patches.allow_fsdp(2)
@@ -22,13 +22,13 @@ if os.environ.get("ACCELERATE_USE_DEEPSPEED") == "true":
     init = Accelerator.__init__
     Accelerator.__init__ = wraps(init)(lambda accelerator, **options: init(accelerator, **{**options, "cpu": False}))
 state = PartialState(cpu=True)
-step, cross_entropy = AutoDropController.step, torch.nn.functional.cross_entropy
+step, cross_entropy = Attachment.step, torch.nn.functional.cross_entropy
 
 
-def step_and_tell(controller, loss=None):
-    step(controller, loss)
-    if len(controller.history) == 1:
-        held = sum(tensor.numel() for tensor in controller.state_dict()["tensors"].values())
+def step_and_tell(attachment, loss=None):
+    step(attachment, loss)
+    if len(attachment.run.reporter.history) == 1:
+        held = sum(tensor.numel() for tensor in attachment.state_dict()["tensors"].values())
         Path(f"rank-{state.process_index}-of-{state.num_processes}").write_text(str(held))
 
 
@@ -39,7 +39,7 @@ def loss_and_tell(logits, labels, **options):
     return cross_entropy(logits, labels, **options)
 
 
-AutoDropController.step = step_and_tell
+Attachment.step = step_and_tell
 torch.nn.functional.cross_entropy = loss_and_tell
 sys.argv = sys.argv[1:]
 sys.path.insert(0, str(Path(sys.argv[0]).parent))

@@ -12,7 +12,8 @@ from helpers import angles, events
 from safetensors.torch import load_file
 from transformers import TrainerCallback
 
-from autodrop import AutoDrop, AutoDropController, saving
+from autodrop import AutoDrop, AutoDropController
+from autodrop.checkpoint import saving
 
 from .jobs import STEPS, Job, build_model, build_trainer, gathered_masters, prepare_loop, run, set_up, tokens
 from .launcher import launch

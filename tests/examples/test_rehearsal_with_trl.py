@@ -76,7 +76,7 @@ def test_dpo(tmp_path, model, lora):
     def train(folder, rate, callback):
         pairs = [{"prompt": "to be ", "chosen": "or not", "rejected": "to be"}] * 3
         pairs.append({"prompt": "to be ", "chosen": "to be", "rejected": "or not"})
-        args = trl.DPOConfig(folder, **COMMON | {"learning_rate": rate}, gradient_checkpointing=False, beta=1.0)
+        args = trl.DPOConfig(folder, **COMMON | {"learning_rate": rate}, gradient_checkpointing=False, beta=9.0)
         data, callbacks = datasets.Dataset.from_list(pairs * 50), [callback, StopsAfter(15)]
         trainer = trl.DPOTrainer(model, args=args, train_dataset=data, callbacks=callbacks, peft_config=adapter(lora))
         trainer.train()
