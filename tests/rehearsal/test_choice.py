@@ -61,6 +61,15 @@ def test_on_a_plateau_only_harm_at_the_users_rate_or_below_lowers_it(harm_from, 
     assert rehearsed(plateau(harm_from), 1.0)[0] == rate
 
 
+@pytest.mark.parametrize(("given_rate", "rate"), [(1.0, 1.0), (1 / 9, 1.8)])
+def test_on_a_plateau_it_rises_to_a_share_of_where_faint_gains_end(given_rate, rate):
+    def losses_at(rate):
+        gain = 0.01 * rate / 9 if rate < 20 else -0.01 if rate < 200 else -0.5
+        return list(0.69 + 0.01 * NOISE - gain + 0.1 * min(rate / 9, 1) * (NOISE[::-1] - NOISE[:10].mean()))
+
+    assert rehearsed(losses_at, given_rate, may_rise=True)[0] == rate
+
+
 def test_a_rise_that_is_within_the_noise_is_no_harm():
     assert rehearsed(plateau(math.inf, jitter=0.04), 1.0)[0] == 1
 

@@ -133,9 +133,16 @@ class Comparison:
         harmful = next(filter(self._harms, self._scores), None)
         if harmful is None:
             return "none", None
+        if harmful.rate <= self._limits.given:
+            return "harm", harmful.rate * SHARE_OF_THE_HARM
         # A new head stays at chance for a while also at its best rate, and at a lower one for good.
-        lowest = self._limits.given if harmful.rate > self._limits.given else 0.0
-        return "harm", max(lowest, harmful.rate * SHARE_OF_THE_HARM)
+        return "harm", max(self._limits.given, min(harmful.rate, self._end_of_the_gains()) * SHARE_OF_THE_HARM)
+
+    def _end_of_the_gains(self) -> float:
+        """An encoder that a rate has wiped out still scores chance, so only a far higher one shows harm."""
+        best = max(self._scores, key=lambda score: score.gain)
+        losers = (score.rate for score in self._scores if score.rate > best.rate and score.gain < 0)
+        return next(losers, math.inf) if best.gain > STILL * self.unit else math.inf
 
     def _harms(self, score: _Score) -> bool:
         return -score.gain > min(max(HARM * self.unit, ERRORS * score.error), RUIN * self.unit)
