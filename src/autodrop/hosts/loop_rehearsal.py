@@ -17,7 +17,6 @@ from ..rehearsal.trials import as_number
 from ..reporting import messages
 from ..run import Run
 from ..weights.contents import Contents
-from ..weights.memory import allocate_on_host
 
 _GENERATORS = (torch.Generator, np.random.Generator, np.random.RandomState)
 _set_class = vars(object)["__class__"].__set__  # Accelerate's loaders hide that attribute
@@ -37,7 +36,7 @@ def rehearse_a_loop(
 
     is_read_again = _is_indexed(batches)
     unread = Contents([batches] if is_read_again and isinstance(batches, DataLoader) else [])
-    unread.copy_values(allocate_on_host(unread.specs()))
+    unread.copy_values_to_the_host()
     before, loader_before = RandomState(), active_loader()
     ahead = ReadAhead(iter(batches), active_loader)
     after = before

@@ -9,7 +9,6 @@ from transformers import Trainer
 
 from ..patches import Patch
 from ..weights.contents import Contents
-from ..weights.memory import allocate_on_host
 from . import trainer_internals as internals
 
 _NEVER_CHANGED = ("train_dataset", "eval_dataset", "data_collator", "processing_class", "callback_handler")
@@ -24,7 +23,7 @@ def passed_over(trainer: Trainer) -> list[object]:
 def mean_loss(trainer: Trainer, batches: list[Any]) -> float:
     models = [value for value in vars(trainer).values() if isinstance(value, torch.nn.Module | torch.optim.Optimizer)]
     before = Contents([trainer], passed_over=[*passed_over(trainer), *models, trainer.lr_scheduler])
-    before.copy_values(allocate_on_host(before.specs()))
+    before.copy_values_to_the_host()
     try:
         Patch(trainer, "log", lambda *_, **__: None)
         trainer.current_gradient_accumulation_steps = 1

@@ -14,7 +14,7 @@ from ..random_state import RandomState
 from ..rate.optimizer import write_rates
 from ..weights import Ranks
 from ..weights.contents import Contents, is_loss_scaler
-from ..weights.memory import allocate_on_host, is_out_of_memory
+from ..weights.memory import is_out_of_memory
 from ..weights.precise import local
 from ..weights.snapshot import Snapshot
 from .choice import Trial, warmed_up
@@ -87,7 +87,7 @@ class Trials:
     def _keep_the_loss_scale(self) -> None:
         """A scaler skips steps until it has come down to one that serves, which later trials then start from."""
         self._scalers = Contents(filter(is_loss_scaler, self.snapshot.contents.objects))
-        self._scalers.copy_values(allocate_on_host(self._scalers.specs()))
+        self._scalers.copy_values_to_the_host()
 
     def _agreed_loss(self, step: int) -> float | None:
         """`None` if the step raised on any rank, or left weights on which the next forward pass might."""

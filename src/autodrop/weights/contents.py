@@ -17,7 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset, Sampler
 
-from .memory import Spec
+from .memory import Spec, allocate_on_host
 from .wrapper_state import changing_attributes, end_the_step
 
 _PLAIN = (str, bytes, int, float, complex, type(None), type)
@@ -72,6 +72,9 @@ class Contents:
     def copy_values(self, memory: Iterable[Tensor]) -> None:
         free = iter(memory)
         self._values = [[next(free).view(part.shape).copy_(part) for part in _views(t)] for t in self._tensors]
+
+    def copy_values_to_the_host(self) -> None:
+        self.copy_values(allocate_on_host(self.specs()))
 
     def restore(self) -> None:
         for undo in self._undo:
