@@ -21,7 +21,7 @@ import autodrop
 
 from ..regret.digest import digest
 from ..regret.ours import what_it_did
-from ..regret.runs import Result, Run
+from ..regret.runs import Result, Run, counted_steps
 from ..rule_version import RULE_VERSION
 
 MODEL = "distilbert/distilgpt2"
@@ -133,9 +133,9 @@ def execute(run: Run, folder: Path | None) -> Result:
     start = time.process_time()
     set_seed(run.seed)
     callbacks = [autodrop.AutoDrop()] if run.method == "autodrop" else []
-    with tempfile.TemporaryDirectory() as output_dir:
+    with tempfile.TemporaryDirectory() as output_dir, counted_steps() as count:
         scores = TRAINERS[run.task](settings_of(run.rate, run.seed, output_dir), callbacks, folder)
-        details = what_it_did(output_dir) if callbacks else {}
+        details = {**what_it_did(output_dir), "extra_steps": count() - STEPS} if callbacks else {}
     return {**run.describe(), **scores, **details, "cpu_seconds": round(time.process_time() - start, 1)}
 
 

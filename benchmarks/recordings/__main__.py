@@ -5,6 +5,8 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
+from autodrop.rehearsal.choice import trial_steps
+
 from ..regret.methods import BASELINE
 from ..regret.plan import HELD_OUT_SEED, make_plan
 from ..regret.results import Results
@@ -29,7 +31,7 @@ def wanted(rates: Results, tasks: list[str]) -> Iterator[Run]:
 
     def trials(times: int) -> Iterator[Run]:
         for task, seed in pairs:
-            steps = times * min(max(12, round(math.sqrt(TASKS[task].steps))), 100)
+            steps = times * trial_steps(TASKS[task].steps)
             grid = [0.0, *(rate_at(task, quarters) for quarters in TRIAL_GRID)]
             yield Recording(task, "trials", tuned[task], seed, {"steps": steps, "rates": grid})
 

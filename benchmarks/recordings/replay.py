@@ -8,6 +8,7 @@ from statistics import fmean
 import numpy as np
 
 from autodrop.rehearsal.choice import Comparison, Limits, Trial, trial_steps
+from autodrop.rehearsal.effect import Baseline
 
 from ..regret.methods import BASELINE
 from ..regret.plan import make_plan
@@ -24,8 +25,8 @@ STARTS = {
     "× 10": (10, False),
     "× 100": (100, False),
 }
-# Each start is also tried a little to either side, between the points of the grid.
-OFFSETS = (10**-0.125, 1, 10**0.125)
+# Each start is also tried to either side, between the points of the sweep.
+OFFSETS = (10**-0.25, 1, 10**0.25)
 
 
 @dataclass(frozen=True)
@@ -36,23 +37,25 @@ class Outcome:
 
 
 def trial_at(recorded: Result, rate: float) -> Trial:
-    """Between two recorded rates, each loss lies on a line in the rate's logarithm. Below them all, on one to zero."""
-    rates, losses = recorded["options"]["rates"], recorded["losses"]
-    above = min(int(np.searchsorted(rates, rate)), len(rates) - 1)
-    if above == 0 or rate >= rates[above]:
-        return Trial(rate, losses[above])
-    low, high = rates[above - 1 : above + 1]
-    share = math.log(rate / low) / math.log(high / low) if low else rate / high
-    return Trial(rate, [a + share * (b - a) for a, b in zip(losses[above - 1], losses[above], strict=False)])
+    """That of the nearest rate, since a blend of two would hide what is erratic. Below them all, it shrinks in step."""
+    (_, *rates), (at_zero, *losses) = recorded["options"]["rates"], recorded["losses"]
+    if rate < rates[0]:
+        return Trial(rate, [a + rate / rates[0] * (b - a) for a, b in zip(at_zero, losses[0], strict=False)])
+    return Trial(rate, losses[int(np.abs(np.log(rates) - math.log(rate)).argmin())])
 
 
 def choose(recorded: Result, given: float, *, may_rise: bool) -> tuple[float, int]:
     """The rate, and the steps that its trials take."""
-    limits = Limits(given, may_rise=may_rise, uses_sgd=TASKS[recorded["task"]].uses_sgd)
-    trials = [trial_at(recorded, 0.0)]
-    while (rate := (comparison := Comparison(trials, limits)).next_rate()) is not None:
-        trials.append(trial_at(recorded, rate))
-    return comparison.rate(), sum(len(trial.losses) for trial in trials)
+    task = TASKS[recorded["task"]]
+    limits = Limits(given, may_rise=may_rise, uses_sgd=task.uses_sgd, repeats_data=task.repeats_data)
+    trials, rate = [trial_at(recorded, 0.0)], given
+    baseline = Baseline(trials[0].losses)
+    while rate is not None:
+        losses = trial_at(recorded, rate).losses
+        ruined_at = next((steps for steps in range(len(losses)) if baseline.is_ruined_by(losses[:steps])), None)
+        trials.append(Trial(rate, losses[:ruined_at]))
+        rate = Comparison(trials, limits).next_rate()
+    return Comparison(trials, limits).rate(), sum(len(trial.losses) for trial in trials)
 
 
 def replay(recorded: Result, curve: dict[float, float], given: float, *, may_rise: bool) -> Outcome:

@@ -10,8 +10,7 @@ from typing import Any
 from ..regret.detour import detour
 from ..regret.digest import digest
 from ..regret.peers import linear_decay
-from ..regret.runs import Result, Run, task_code
-from ..regret.tasks import TASKS
+from ..regret.runs import Result, Run, start_training, task_code
 from ..regret.training import Training
 
 
@@ -20,9 +19,11 @@ def trials(training: Training, steps: int, rates: list[float]) -> dict[str, Any]
     recorded = []
     for rate in rates:
         optimizer, losses = training.usual_optimizer(), []
+        shares = [group["lr"] / training.rate for group in optimizer.param_groups]
         with detour(training):
             for step in range(steps):
-                optimizer.param_groups[0]["lr"] = rate * min(1.0, (step + 1) / (steps // 3))
+                for group, share in zip(optimizer.param_groups, shares, strict=True):
+                    group["lr"] = share * rate * min(1.0, (step + 1) / (steps // 3))
                 if not math.isfinite(loss := training.step(optimizer)):
                     break
                 losses.append(float(f"{loss:.5g}"))
@@ -44,7 +45,7 @@ class Recording(Run):
 
 
 def execute(run: Run, folder: Path | None) -> Result:
-    training = Training(TASKS[run.task], run.rate, run.seed, folder)
+    training = start_training(run, folder)
     start = time.process_time()
     details = METHODS[run.method](training, **run.options)
     return {**run.describe(), **details, "cpu_seconds": round(time.process_time() - start, 1)}

@@ -34,6 +34,7 @@ METHODS = {
     "linear-warmup": Method(
         "linear decay, 10% warm-up", peers.linear_decay, in_trainer.linear_decay, ({"warmup_share": 0.1},)
     ),
+    "cosine": Method("cosine, 10% warm-up", peers.cosine, in_trainer.cosine, ({"warmup_share": 0.1},)),
     "usual-rate": Method(
         "the usual rate, untuned",
         peers.linear_decay,
@@ -73,9 +74,20 @@ METHODS = {
     ),
     "autodrop": _ours("`AutoDrop()`", warmup_share=0.1, find_lr=False),
     "autodrop-find-lr": _ours("`AutoDrop(find_lr=True)`", warmup_share=0.1, find_lr=True),
-    "autodrop-no-warmup": _ours("`AutoDrop()`, no warm-up", warmup_share=0.0, find_lr=False),
-    "autodrop-find-lr-no-warmup": _ours("`AutoDrop(find_lr=True)`, no warm-up", warmup_share=0.0, find_lr=True),
     "fixed-timing": Method(
-        "the same shape with fixed timing", ours.fixed_timing, in_trainer.fixed_timing, rate="baseline"
+        "three quarters of the rate, and a ramp from 35% of the run",
+        ours.fixed_timing,
+        in_trainer.fixed_timing,
+        ({"ramp_from": 0.35},),
+        rate="baseline",
     ),
+    "no-ramp": Method(
+        "three quarters of the rate to the end",
+        ours.fixed_timing,
+        in_trainer.fixed_timing,
+        ({"ramp_from": 1.0},),
+        rate="baseline",
+    ),
+    "no-average": _ours("the ramp when AutoDrop decides", warmup_share=0.1, early_drop=False, delay=1),
+    "no-rehearsal": _ours("and an average before it", warmup_share=0.1, early_drop=False),
 }

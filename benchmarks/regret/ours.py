@@ -19,12 +19,12 @@ PROBE_BATCHES = 6
 PROBE_SEED = 1000
 
 
-def auto(training: Training, warmup_share: float, find_lr: bool) -> dict[str, Any]:
+def auto(training: Training, warmup_share: float, **options: Any) -> dict[str, Any]:
     """A fine-tune goes through Trainer."""
     warmup_steps = round(warmup_share * training.task.steps)
     if not training.task.is_fine_tune:
-        return _in_a_loop(training, warmup_steps, find_lr)
-    callback = autodrop.AutoDrop(find_lr=find_lr)
+        return _in_a_loop(training, warmup_steps, options)
+    callback = autodrop.AutoDrop(**options)
     with trainer_with_the_loops_batches(training, callback, warmup_steps=warmup_steps) as trainer:
         trainer.train()
         return what_it_did(trainer.args.output_dir)
@@ -63,7 +63,7 @@ def rehearse(controller: autodrop.AutoDropController, training: Training, step: 
     training.batches = iter(controller.rehearse(train_step, batches))
 
 
-def _in_a_loop(training: Training, warmup_steps: int, find_lr: bool) -> dict[str, Any]:
+def _in_a_loop(training: Training, warmup_steps: int, options: dict[str, Any]) -> dict[str, Any]:
     task, optimizer = training.task, training.usual_optimizer()
     with tempfile.TemporaryDirectory() as folder:
         with autodrop.AutoDropController(
@@ -72,8 +72,8 @@ def _in_a_loop(training: Training, warmup_steps: int, find_lr: bool) -> dict[str
             total_steps=task.steps,
             warmup_steps=warmup_steps,
             steps_per_epoch=steps_per_epoch(training),
-            find_lr=find_lr,
             output_dir=folder,
+            **options,
         ) as controller:
             rehearse(controller, training, lambda: training.step(optimizer))
             for _ in range(task.steps):
@@ -81,15 +81,15 @@ def _in_a_loop(training: Training, warmup_steps: int, find_lr: bool) -> dict[str
         return what_it_did(folder)
 
 
-def fixed_timing(training: Training) -> None:
-    """A sixteenth of the rate until 5% of the run, a quarter until 12%, all of it until 55%, and a ramp."""
+def fixed_shape(steps: int, ramp_from: float) -> Callable[[int], float]:
+    """A warm-up over a tenth of the run, three quarters of the rate, and a ramp from that share of the run."""
+    warmup_steps, ramp_steps = round(0.1 * steps), max(1.0, (1 - ramp_from) * steps)
+    return lambda step: step / warmup_steps if step < warmup_steps else 0.75 * min(1.0, (steps - step) / ramp_steps)
+
+
+def fixed_timing(training: Training, ramp_from: float) -> None:
     steps, optimizer = training.task.steps, training.usual_optimizer()
-
-    def shape(step: int) -> float:
-        done = step / steps
-        return 1 / 16 if done < 0.05 else 1 / 4 if done < 0.12 else min(1.0, (1 - done) / 0.45)
-
-    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, shape)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, fixed_shape(steps, ramp_from))
     for _ in range(steps):
         training.step(optimizer)
         scheduler.step()

@@ -15,6 +15,10 @@ def linear_decay(training: Training, warmup_share: float) -> None:
     _follow_plan(training, "linear", warmup_share)
 
 
+def cosine(training: Training, warmup_share: float) -> None:
+    _follow_plan(training, "cosine", warmup_share)
+
+
 def warmup_stable_decay(training: Training, warmup_share: float, decay_share: float) -> None:
     decay_steps = round(decay_share * training.task.steps)
     _follow_plan(training, "warmup_stable_decay", warmup_share, num_decay_steps=decay_steps, decay_type="linear")

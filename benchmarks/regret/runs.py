@@ -3,11 +3,14 @@
 import json
 import logging
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 import transformers
@@ -17,7 +20,8 @@ from autodrop.guarding.watch import Watch
 from ..rule_version import RULE_VERSION
 from .digest import digest
 from .methods import METHODS, Train
-from .tasks import TASKS, TrainerTask
+from .muon import MuonTraining
+from .tasks import TASKS, MuonTask, TrainerTask
 from .training import Training
 
 Result = dict[str, Any]
@@ -43,7 +47,7 @@ def key(result: Result) -> str:
 
 @cache
 def task_code(name: str) -> str:
-    return digest(TASKS[name], Training)
+    return digest(TASKS[name], _kind_of_training(name))
 
 
 @cache
@@ -79,14 +83,36 @@ def prepare_process() -> None:
     transformers.logging.disable_progress_bar()
 
 
+@contextmanager
+def counted_steps() -> Iterator[Callable[[], int]]:
+    """Counts backward passes, since a rehearsal hides its trials from hooks and callbacks."""
+    backward, passes = torch.autograd.backward, []
+
+    def counted(*args: Any, **kwargs: Any) -> None:
+        passes.append(None)
+        backward(*args, **kwargs)
+
+    with patch.object(torch.autograd, "backward", counted):
+        yield lambda: len(passes)
+
+
+def start_training(run: Run, folder: Path | None) -> Training:
+    return _kind_of_training(run.task)(TASKS[run.task], run.rate, run.seed, folder)
+
+
 def execute(run: Run, folder: Path | None) -> Result:
-    training = Training(TASKS[run.task], run.rate, run.seed, folder)
+    training = start_training(run, folder)
     start = time.process_time()
-    details = _train(run.method, uses_trainer(run.task))(training, **run.options) or {}
+    with counted_steps() as count:
+        details = _train(run.method, uses_trainer(run.task))(training, **run.options) or {}
     scores = {split: training.evaluate(split) for split in ("validation", "test")}
     if METHODS[run.method].uses_autodrop:
-        details = {**details, "watch_code": watch_code()}
+        details = {**details, "watch_code": watch_code(), "extra_steps": count() - training.task.steps}
     return {**run.describe(), **scores, "cpu_seconds": round(time.process_time() - start, 1), **details}
+
+
+def _kind_of_training(task: str) -> type[Training]:
+    return MuonTraining if isinstance(TASKS[task], MuonTask) else Training
 
 
 def _train(method: str, in_trainer: bool) -> Train:

@@ -16,14 +16,17 @@ from .pretrained import (
     PretrainedViT,
 )
 from .scratch import GPT, LSTM, LinearProbe, ResNet, WindowMLP
-from .trainer.data import CharacterWindows, Chats, ShortSentences
-from .trainer.models import LoraChatModel, SmallLlama, WholeEncoder
+from .trainer.data import AllShortSentences, CharacterWindows, Chats, LabelledImages, PlainLines, ShortSentences
+from .trainer.models import ImageClassifier, LoraChatModel, SmallClassifier, SmallLlama, TextToText, WholeEncoder
 
 # What people pass without tuning.
 WHOLE_TRANSFORMER_RATE = 2e-5
 LORA_RATE = 2e-4
 ADAMW_RATE = 1e-3
 SGD_RATE = 0.1
+SGD_FINE_TUNE_RATE = 0.01
+MUON_RATE = 0.02
+T5_RATE = 3e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +46,7 @@ class Task:
     usual_rate: float = field(default=ADAMW_RATE, compare=False)
     seeds: int = field(default=3, compare=False)
     is_fine_tune: bool = field(default=False, compare=False)
+    repeats_data: bool = field(default=False, compare=False)  # for two epochs or more
     is_held_out: bool = field(default=False, compare=False)
 
 
@@ -50,7 +54,10 @@ class TrainerTask(Task):
     """Runs through a real Trainer, with AdamW and clipping."""
 
 
-# The steps of the probe, and of each fine-tune but "minilm-lora" and "chat-lora", are three epochs.
+class MuonTask(Task):
+    """Its usual optimizer is Muon."""
+
+
 TASKS = {
     "gpt": Task(
         title="GPT from scratch, Shakespeare",
@@ -81,6 +88,7 @@ TASKS = {
         steps=450,
         batch_size=32,
         first_guess=1e-2,
+        repeats_data=True,
     ),
     "minilm": Task(
         title="MiniLM, SST-2",
@@ -93,6 +101,7 @@ TASKS = {
         usual_rate=WHOLE_TRANSFORMER_RATE,
         seeds=2,
         is_fine_tune=True,
+        repeats_data=True,
     ),
     "minilm-lora": Task(
         title="MiniLM with LoRA, SST-2, a long plateau",
@@ -115,6 +124,7 @@ TASKS = {
         first_guess=3e-3,
         seeds=2,
         is_fine_tune=True,
+        repeats_data=True,
     ),
     "distilgpt2-lora": Task(
         title="DistilGPT-2 with LoRA, Shakespeare",
@@ -127,6 +137,7 @@ TASKS = {
         usual_rate=LORA_RATE,
         seeds=2,
         is_fine_tune=True,
+        repeats_data=True,
     ),
     "distilgpt2": Task(
         title="DistilGPT-2, Shakespeare",
@@ -139,6 +150,7 @@ TASKS = {
         usual_rate=WHOLE_TRANSFORMER_RATE,
         seeds=2,
         is_fine_tune=True,
+        repeats_data=True,
     ),
     "mlp-long": Task(
         title="MLP from scratch, Shakespeare, long",
@@ -174,6 +186,7 @@ TASKS = {
         seeds=2,
         is_fine_tune=True,
         is_held_out=True,
+        repeats_data=True,
     ),
     "encoder": TrainerTask(
         title="All of MiniLM with the usual head, SST-2",
@@ -186,6 +199,7 @@ TASKS = {
         usual_rate=WHOLE_TRANSFORMER_RATE,
         seeds=2,
         is_fine_tune=True,
+        repeats_data=True,
     ),
     "large-batch": TrainerTask(
         title="Llama from scratch, Shakespeare, large batches",
@@ -196,6 +210,7 @@ TASKS = {
         batch_size=128,
         first_guess=1e-2,
         seeds=2,
+        repeats_data=True,
     ),
     "chat-lora": TrainerTask(
         title="SmolLM2-135M-Instruct with LoRA, Shakespeare",
@@ -206,6 +221,70 @@ TASKS = {
         batch_size=2,
         first_guess=3e-3,
         usual_rate=LORA_RATE,
+        seeds=2,
+        is_fine_tune=True,
+        is_held_out=True,
+    ),
+    "classifier": TrainerTask(
+        title="Two layers of MiniLM with the usual head, an epoch of SST-2",
+        data=AllShortSentences,
+        model=SmallClassifier,
+        model_arguments=("tokens",),
+        steps=865,
+        batch_size=8,
+        first_guess=1e-4,
+        usual_rate=WHOLE_TRANSFORMER_RATE,
+        seeds=2,
+        is_fine_tune=True,
+    ),
+    "vit": TrainerTask(
+        title="ViT-Base, CIFAR-10",
+        data=LabelledImages,
+        model=ImageClassifier,
+        steps=320,
+        batch_size=8,
+        first_guess=3e-4,
+        usual_rate=WHOLE_TRANSFORMER_RATE,
+        seeds=2,
+        is_fine_tune=True,
+        repeats_data=True,
+    ),
+    "resnet18-sgd": Task(
+        title="ResNet-18, CIFAR-10, SGD",
+        data=FewImages,
+        model=PretrainedResNet,
+        steps=240,
+        batch_size=16,
+        weight_decay=1e-4,
+        clips=False,
+        uses_sgd=True,
+        first_guess=3e-2,
+        usual_rate=SGD_FINE_TUNE_RATE,
+        seeds=2,
+        is_fine_tune=True,
+        repeats_data=True,
+    ),
+    "gpt-muon": MuonTask(
+        title="GPT from scratch, Shakespeare, Muon",
+        data=Characters,
+        model=GPT,
+        model_arguments=("vocabulary", "context"),
+        steps=1000,
+        batch_size=16,
+        weight_decay=0.01,
+        first_guess=1e-2,
+        usual_rate=MUON_RATE,
+        seeds=2,
+    ),
+    "t5": TrainerTask(
+        title="T5-Small, restoring Shakespeare's capitals and punctuation",
+        data=PlainLines,
+        model=TextToText,
+        model_arguments=("tokens",),
+        steps=150,
+        batch_size=4,
+        first_guess=1e-3,
+        usual_rate=T5_RATE,
         seeds=2,
         is_fine_tune=True,
         is_held_out=True,

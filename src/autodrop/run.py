@@ -283,8 +283,7 @@ class Run:
             self.averages.discard_window()
         if loads_the_average:
             self.meter.note_jump_to_average()
-        if decision.event == "drop":
-            self.set_rate()
+        self.set_rate()
         return decision
 
     def _update_the_running_average(self) -> None:
@@ -417,7 +416,7 @@ class Run:
         """Let go of the optimizer, and free all tensors."""
         self.counter.close()
         self.optimizer_mode.detach()
-        self.rate.detach(self.schedule.now.level)
+        self.rate.detach(self.schedule.dropped_to)
         self.reporter.run_file.close()
         self.requests.close()
         self.schedule.restart()

@@ -1,5 +1,6 @@
 """Data whose rows have one length, so that Trainer's default collator can stack them."""
 
+import re
 from collections.abc import Iterator
 from itertools import count
 from pathlib import Path
@@ -10,10 +11,10 @@ from torch import Tensor
 from torch.nn import functional
 from transformers import AutoTokenizer
 
-from ..corpora import SHAKESPEARE_URL, Batch, Characters, load
-from ..data import Rows
+from ..corpora import SHAKESPEARE_URL, Batch, Characters, Sentences, load
+from ..data import Rows, _first_images
 from ..pretrained import ENCODER
-from .models import CHAT_MODEL, REPLY_TOKENS
+from .models import CHAT_MODEL, IMAGE_SIZE, REPLY_TOKENS, TARGET_TOKENS, TEXT_TO_TEXT
 
 IGNORED_LABEL = -100
 
@@ -54,6 +55,55 @@ class ShortSentences(Examples):
     def examples(self) -> list[dict[str, Tensor]]:
         rows = zip(*self.splits["train"], strict=True)
         return [{"input_ids": row, "attention_mask": (row != 0).long(), "labels": label} for row, label in rows]
+
+
+class AllShortSentences(ShortSentences):
+    """With every training sentence."""
+
+    def __init__(self, folder: Path | None) -> None:
+        sentences = load(Sentences, folder)
+        self.tokens = sentences.tokens
+        self.splits = {name: (tokens[:, :32], labels) for name, (tokens, labels) in sentences.splits.items()}
+
+
+class LabelledImages(Examples):
+    """CIFAR-10, enlarged."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self.splits = {
+            name: (functional.interpolate(images.permute(0, 3, 1, 2) / 2, size=IMAGE_SIZE, mode="bilinear"), labels)
+            for name, (images, labels) in _first_images(folder, train=1280, validation=1000, test=1000).items()
+        }
+
+    def examples(self) -> list[dict[str, Tensor]]:
+        return [{"pixel_values": image, "labels": label} for image, label in zip(*self.splits["train"], strict=True)]
+
+
+class PlainLines(Examples):
+    """Passages of Shakespeare in lower case and with no punctuation, each followed by the passage as it was."""
+
+    def __init__(self, folder: Path | None) -> None:
+        if folder:
+            data = datasets.load_dataset(str(folder / "shakespeare"))
+            lines = [*data["train"]["text"], *data["validation"]["text"]]
+        else:
+            lines = list(datasets.load_dataset("text", data_files=SHAKESPEARE_URL)["train"]["text"])
+        tokenizer = AutoTokenizer.from_pretrained(TEXT_TO_TEXT)
+        options = {"padding": "max_length", "truncation": True, "max_length": 16, "return_tensors": "pt"}
+        text = torch.tensor(tokenizer(" ".join(lines))["input_ids"])
+        parts = text.tensor_split([len(text) * 81 // 100, len(text) * 9 // 10])
+        pairs = {}
+        for (name, size), part in zip({"train": 600, "validation": 256, "test": 256}.items(), parts, strict=True):
+            targets = part.unfold(0, TARGET_TOKENS, len(part) // size)[:size]
+            plain = [re.sub("[^a-z ]", "", passage.lower()) for passage in tokenizer.batch_decode(targets)]
+            pairs[name] = torch.cat([tokenizer(plain, **options)["input_ids"], targets], dim=1)
+        self.tokens = torch.cat(list(pairs.values())).unique()
+        renumbered = {name: torch.searchsorted(self.tokens, rows) for name, rows in pairs.items()}
+        self.splits = {name: (rows, rows[:, -TARGET_TOKENS:]) for name, rows in renumbered.items()}
+
+    def examples(self) -> list[dict[str, Tensor]]:
+        rows = ((row[:-TARGET_TOKENS], target) for row, target in zip(*self.splits["train"], strict=True))
+        return [{"input_ids": row, "attention_mask": (row != 0).long(), "labels": target} for row, target in rows]
 
 
 class Chats(Examples):

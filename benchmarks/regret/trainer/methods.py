@@ -7,7 +7,7 @@ from prodigyopt import Prodigy
 
 import autodrop
 
-from ..ours import what_it_did
+from ..ours import fixed_shape, what_it_did
 from ..range_test import Reading, read_rate, trial
 from ..training import Training
 from .fit import trainer_for
@@ -15,6 +15,10 @@ from .fit import trainer_for
 
 def linear_decay(training: Training, warmup_share: float) -> None:
     _train(training, warmup_steps=round(warmup_share * training.task.steps))
+
+
+def cosine(training: Training, warmup_share: float) -> None:
+    _train(training, lr_scheduler_type="cosine", warmup_steps=round(warmup_share * training.task.steps))
 
 
 def warmup_stable_decay(training: Training, warmup_share: float, decay_share: float) -> None:
@@ -45,19 +49,15 @@ def range_test(training: Training, warmup_share: float, reading: Reading) -> dic
     return {"suggested_rate": training.rate}
 
 
-def auto(training: Training, warmup_share: float, find_lr: bool) -> dict[str, Any]:
+def auto(training: Training, warmup_share: float, **options: Any) -> dict[str, Any]:
     warmup_steps = round(warmup_share * training.task.steps)
-    with trainer_for(training, autodrop.AutoDrop(find_lr=find_lr), warmup_steps=warmup_steps) as trainer:
+    with trainer_for(training, autodrop.AutoDrop(**options), warmup_steps=warmup_steps) as trainer:
         trainer.train()
         return what_it_did(trainer.args.output_dir)
 
 
-def fixed_timing(training: Training) -> None:
-    def shape(step: int) -> float:
-        done = step / training.task.steps
-        return 1 / 16 if done < 0.05 else 1 / 4 if done < 0.12 else min(1.0, (1 - done) / 0.45)
-
-    optimizer = training.usual_optimizer()
+def fixed_timing(training: Training, ramp_from: float) -> None:
+    optimizer, shape = training.usual_optimizer(), fixed_shape(training.task.steps, ramp_from)
     _train(training, optimizers=(optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, shape)))
 
 

@@ -60,13 +60,14 @@ def steps_per_epoch(training: Training) -> int:
 def trainer_with_the_loops_batches(
     training: Training, *callbacks: TrainerCallback, **settings: Any
 ) -> Iterator[Trainer]:
-    """For a task with Trainer's defaults: AdamW, clipping and no weight decay."""
-    batches = LoopBatches(training)
+    task, batches = training.task, LoopBatches(training)
     with tempfile.TemporaryDirectory() as folder:
         arguments = TrainingArguments(
             folder,
             learning_rate=training.rate,
-            max_steps=training.task.steps,
+            max_steps=task.steps,
+            weight_decay=task.weight_decay,
+            max_grad_norm=float(task.clips),
             per_device_train_batch_size=1,
             train_sampling_strategy="sequential",
             save_strategy="no",
@@ -75,6 +76,13 @@ def trainer_with_the_loops_batches(
             use_cpu=True,
             **settings,
         )
-        trainer = Trainer(WithLoss(training.model), arguments, itemgetter(0), batches, callbacks=[*callbacks, batches])
+        trainer = Trainer(
+            WithLoss(training.model),
+            arguments,
+            itemgetter(0),
+            batches,
+            callbacks=[*callbacks, batches],
+            optimizers=(training.usual_optimizer() if task.uses_sgd else None, None),
+        )
         trainer.remove_callback(PrinterCallback)
         yield trainer

@@ -3,32 +3,31 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from statistics import fmean, stdev
+from itertools import pairwise
 
 from ..checkpoint.schema import ChoiceState, Evidence
+from .effect import HARM, RUIN, Baseline, Effect
 
 SHORTEST_RUN = 100  # the trials would take longer than the run
 OPEN_ENDED_LENGTH = 1000  # that such a run is taken to have
-SHORTEST_TRIAL = 12
+SHORTEST_TRIAL = 8
 LONGEST_TRIAL = 100
 MOST_TRIALS = 16
+HIGHEST_RISE = 1000
 
 STRIDE = 3
-VALLEY = 0.75  # of the best gain
-ERRORS = 2  # by which a gain, or harm, has to differ from zero
-# Shares of the loss.
-STILL = 0.003
-HARM = 0.03
-RUIN = 0.25  # is harm however much the losses scatter
-# The best rate for a few steps is too high for a whole run, except under SGD.
-SHARE_OF_THE_VALLEY = 0.45
-SHARE_OF_THE_HARM = 1 / 15
+TURN = 30  # degrees, between the effects of one rate and of the next lower
+NOISES = 2.5  # times the least surprise, up to which rounding may have caused one
+VALLEY = 0.85  # of the best gain
+# The best rate for a few steps is too high for a whole run. But SGD's first steps bear far less than its later ones.
+SHARE = 0.45
+SHARE_UNDER_SGD = 3
 KEPT_WITHIN = 2.5  # times the user's rate
-HIGHEST_RISE = 1000
 
 
 def trial_steps(run_steps: int) -> int:
-    return min(max(SHORTEST_TRIAL, round(math.sqrt(run_steps))), LONGEST_TRIAL)
+    """Most rehearsals have three trials, which are to take no more than a fifth of the run."""
+    return max(SHORTEST_TRIAL, min(round(math.sqrt(run_steps)), run_steps // 15, LONGEST_TRIAL))
 
 
 def warmed_up(step: int, steps: int) -> float:
@@ -39,7 +38,7 @@ def warmed_up(step: int, steps: int) -> float:
 @dataclass(frozen=True)
 class Trial:
     rate: float  # of the group with the largest
-    losses: Sequence[float]  # one for each step, or fewer if it diverged
+    losses: Sequence[float]  # one for each step, or fewer if it was ruined
 
 
 @dataclass(frozen=True)
@@ -50,6 +49,7 @@ class Limits:
     min_lr: float | None = None
     max_lr: float | None = None
     uses_sgd: bool = False
+    repeats_data: bool = False
 
     @property
     def highest(self) -> float:
@@ -61,96 +61,99 @@ class Limits:
         return min(self.given, self.min_lr or 0.0) if self.may_fall else self.given
 
 
-@dataclass(frozen=True)
-class _Score:
-    """A trial against the one at the rate zero, batch for batch, so that all cancels but what the rate did."""
-
-    rate: float
-    gain: float  # by how much its losses were lower, over its second half
-    error: float
-    change: float  # the largest in any loss
-
-
 class Comparison:
     def __init__(self, trials: Sequence[Trial], limits: Limits) -> None:
-        """The first trial is at the rate zero. Steps at which its loss is not finite count for none."""
-        self._trials = trials
+        """The first trial is at the rate zero, and the second at the user's."""
         self._limits = limits
-        baseline = trials[0].losses
-        self._steps = [step for step, loss in enumerate(baseline) if math.isfinite(loss)]
-        self._scored = self._steps[len(self._steps) // 2 :]
-        self._loss = fmean(baseline[step] for step in self._scored)
-        # A constant in the loss says nothing of how far that can move, and may also bring it to zero.
-        scatter = stdev(baseline[step] for step in self._steps)
-        self.unit = min(max(scatter, abs(self._loss)), max(1.0, 100 * scatter))
-        self._scores = sorted(map(self._score, trials[1:]), key=lambda score: score.rate)
-        has_learnt = any(score.gain > ERRORS * score.error for score in self._scores)
-        self._rim = VALLEY * max(score.gain for score in self._scores) if has_learnt else None
+        self._baseline = Baseline(trials[0].losses)
+        self._tried = [self._baseline.effect(trial.rate, trial.losses) for trial in trials[1:]]
+        self._effects = sorted(self._tried, key=lambda effect: effect.rate)
+        self._sound = _sound(self._effects)
+        self._too_high = self._effects[len(self._sound) :]
+        self._has_learnt = any(effect.learns for effect in self._sound)
+        self._best = max(self._sound, key=lambda effect: effect.gain if self._has_learnt else effect.rate, default=None)
 
     def next_rate(self) -> float | None:
         """`None` once the trials are enough."""
-        limits = self._limits
-        if not self._scores:
-            return limits.given
-        if len(self._trials) >= MOST_TRIALS:
+        limits, lowest, highest = self._limits, self._effects[0], self._effects[-1]
+        if len(self._tried) + 1 >= MOST_TRIALS:
             return None
-        lowest, highest = self._scores[0], self._scores[-1]
-        higher = min(STRIDE * highest.rate, limits.max_lr or STRIDE * HIGHEST_RISE * limits.given)
-        has_room = higher > highest.rate * 1.01
-        if len(self._scores) == 1 and has_room:
-            return higher
-        is_too_low = self._rim is not None and 0 < lowest.gain < self._rim
-        if limits.may_fall and not is_too_low and lowest.change > STILL * self.unit:
-            return lowest.rate / STRIDE
-        is_too_high = self._harms(highest) if self._rim is None else highest.gain < self._rim
-        return higher if has_room and not is_too_high and (limits.may_rise or self.rate() < limits.given) else None
+        if limits.may_fall and not self._has_a_floor():
+            return lowest.rate / (STRIDE**2 if -lowest.gain > RUIN else STRIDE)
+        if (best := self._best) is None:
+            return None
+        ceiling = limits.max_lr or STRIDE * limits.highest
+        if limits.may_rise and not self._too_high and highest.gain >= self._rim() and highest.rate * 1.01 < ceiling:
+            return min(ceiling, highest.rate * (STRIDE**2 if highest.size < HARM else STRIDE))
+        above = min((effect.rate for effect in self._effects if effect.rate > best.rate), default=0.0)
+        return STRIDE * best.rate if above > 2 * STRIDE * best.rate else None
 
     def rate(self) -> float:
         """Most users' rates are about right, so theirs stays unless the estimate is far from it."""
-        limits = self._limits
-        _, estimate = self._estimate()
-        if estimate is None or abs(math.log(estimate / limits.given)) <= math.log(KEPT_WITHIN):
-            return limits.given
+        limits, given, (_, estimate) = self._limits, self._limits.given, self._estimate()
+        if self._best is not None and given <= self._best.rate:
+            estimate = max(given, min(estimate, self._best.rate))
+        else:
+            estimate = min(estimate, given / STRIDE if self._tried[0].harms else given)
+        if given / KEPT_WITHIN <= estimate <= given * KEPT_WITHIN:
+            return given
         return min(max(limits.lowest, float(f"{estimate:.2g}")), limits.highest)
 
     def choice(self, *, is_cut_short: bool) -> ChoiceState:
-        gains = {score.rate: score.gain for score in self._scores}
-        losses = ((trial.rate, self._loss - gains.get(trial.rate, 0.0)) for trial in self._trials)
+        start, unit = self._baseline.loss, self._baseline.unit
+        losses = {0.0: start, **{one.rate: start - one.gain * unit if one.falls else None for one in self._tried}}
         return {
             "given": self._limits.given,
             "rate": self.rate(),
             "evidence": self._estimate()[0],
-            "trials": [{"rate": rate, "loss": loss if math.isfinite(loss) else None} for rate, loss in losses],
-            "steps": len(self._trials[0].losses),
+            "trials": [{"rate": rate, "loss": loss} for rate, loss in losses.items()],
+            "steps": len(self._baseline.losses),
             "is_cut_short": is_cut_short,
         }
 
-    def _estimate(self) -> tuple[Evidence, float | None]:
-        if self._rim is not None:  # the middle of the valley is steadier than its deepest point
-            depths = [(score.gain - self._rim, score.rate) for score in self._scores if score.gain > self._rim]
-            middle = math.exp(sum(depth * math.log(rate) for depth, rate in depths) / sum(d for d, _ in depths))
-            return "valley", middle * (1 if self._limits.uses_sgd else SHARE_OF_THE_VALLEY)
-        harmful = next(filter(self._harms, self._scores), None)
-        if harmful is None:
-            return "none", None
-        if harmful.rate <= self._limits.given:
-            return "harm", harmful.rate * SHARE_OF_THE_HARM
-        # A new head stays at chance for a while also at its best rate, and at a lower one for good.
-        return "harm", max(self._limits.given, min(harmful.rate, self._end_of_the_gains()) * SHARE_OF_THE_HARM)
+    def _rim(self) -> float:
+        return VALLEY * self._best.gain if self._best and self._has_learnt else -math.inf
 
-    def _end_of_the_gains(self) -> float:
-        """An encoder that a rate has wiped out still scores chance, so only a far higher one shows harm."""
-        best = max(self._scores, key=lambda score: score.gain)
-        losers = (score.rate for score in self._scores if score.rate > best.rate and score.gain < 0)
-        return next(losers, math.inf) if best.gain > STILL * self.unit else math.inf
+    def _has_a_floor(self) -> bool:
+        """Whether a still lower rate would only do less."""
+        if len(self._sound) < 2:
+            return False
+        lowest, second = self._sound[:2]
+        if self._has_learnt:
+            return lowest.gain < self._rim()
+        return not lowest.beats(second) and (second.turn_from(lowest) < TURN or second.size < HARM)
 
-    def _harms(self, score: _Score) -> bool:
-        return -score.gain > min(max(HARM * self.unit, ERRORS * score.error), RUIN * self.unit)
+    def _estimate(self) -> tuple[Evidence, float]:
+        share = SHARE_UNDER_SGD if self._limits.uses_sgd else SHARE
+        if self._best is None:
+            return "harm", self._effects[0].rate / STRIDE**2
+        if self._too_high and self._best is self._sound[-1]:
+            # To leave a plateau takes all the rate that is sound. A run that repeats its data would overfit at that.
+            is_lowered = self._has_learnt or self._limits.repeats_data
+            return "valley" if self._has_learnt else "harm", self._edge() * (share if is_lowered else 1)
+        if not self._has_learnt:
+            return "none", self._limits.given
+        depths = [(effect.gain - self._rim(), effect.rate) for effect in self._sound if effect.gain > self._rim()]
+        return "valley", share * math.exp(sum(d * math.log(rate) for d, rate in depths) / sum(d for d, _ in depths))
 
-    def _score(self, trial: Trial) -> _Score:
-        baseline = self._trials[0].losses
-        if len(trial.losses) < len(baseline):
-            return _Score(trial.rate, -math.inf, 0.0, math.inf)
-        gains = [baseline[step] - trial.losses[step] for step in self._scored]
-        change = max(abs(baseline[step] - trial.losses[step]) for step in self._steps)
-        return _Score(trial.rate, fmean(gains), stdev(gains) / math.sqrt(len(gains)), change)
+    def _edge(self) -> float:
+        """The highest sound rate, moved by up to half a stride for how near its turn was to the limit."""
+        *lower, last = self._sound
+        before, after = last.turn_from(lower[-1]) if lower else 0.0, self._too_high[0].turn_from(last)
+        way = min(1.0, max(0.0, (TURN - before) / max(1.0, after - before)))
+        return float(last.rate * STRIDE ** (way - 0.5))
+
+
+def _sound(effects: list[Effect]) -> list[Effect]:
+    """Those below the first that does harm or is erratic: unlike the one before it, and not clearly better.
+
+    A new head stays at chance for longer than a trial, at its best rate and also at one that wipes its encoder out.
+    But only a sound rate does to each batch's loss what a lower one does.
+    """
+    noise = min([effects[0].size, *(effect.surprise_after(lower) for lower, effect in pairwise(effects))])
+    for index, effect in enumerate(effects):
+        lower = effects[max(0, index - 1)]
+        is_unlike = effect.turn_from(lower) > TURN and effect.surprise_after(lower) > NOISES * noise
+        if effect.harms or (is_unlike and not effect.beats(lower)):
+            return effects[:index]
+    return effects

@@ -25,11 +25,11 @@ from ..weights.snapshot import Snapshot
 from . import choice as rule
 from .batches import ReadAhead
 from .choice import Comparison, Limits
+from .effect import Baseline
 from .failures import CannotRehearse
 from .muting import muted
 from .trials import OutOfTime, Trials
 
-_FEWEST_SOUND_STEPS = 8
 _LARGEST_SCATTER = 0.01  # of a loss; kernels that are not deterministic differ by less
 
 
@@ -70,6 +70,7 @@ class Rehearsal:
         self.steps = rule.trial_steps(
             shape.total_steps or min(shape.cap or rule.OPEN_ENDED_LENGTH, rule.OPEN_ENDED_LENGTH)
         )
+        self._repeats_data = 2 * (shape.steps_per_epoch or math.inf) <= (shape.cap or rule.OPEN_ENDED_LENGTH)
         self.choice: ChoiceState | None = None
         self._may_rehearse = True
 
@@ -90,7 +91,13 @@ class Rehearsal:
         steps = max(rule.SHORTEST_TRIAL, held) if stage.batches.is_full else self.steps
         config, given = self._config, max(user.peaks)
         limits = Limits(
-            given, config.early_drop, may_rise(config), config.min_lr, config.max_lr, self._optimizer.is_sgd
+            given,
+            may_fall=config.early_drop,
+            may_rise=may_rise(config),
+            min_lr=config.min_lr,
+            max_lr=config.max_lr,
+            uses_sgd=self._optimizer.is_sgd,
+            repeats_data=self._repeats_data,
         )
         schedulers = [] if user.scheduler is None else [user.scheduler.scheduler]
         with (
@@ -140,25 +147,28 @@ class Rehearsal:
 def _compare(trials: Trials, steps: int, limits: Limits) -> ChoiceState:
     tried = []
     try:
-        baseline = trials.run(0.0, steps)
-        steps = len(baseline.losses)  # the trials end ahead of a batch that ruins any run
-        if steps < _FEWEST_SOUND_STEPS:
+        at_zero = trials.run(0.0, steps)
+        steps = len(at_zero.losses)  # the trials end ahead of a batch that ruins any run
+        if steps < rule.SHORTEST_TRIAL:
             raise CannotRehearse(f"its step fails even at the rate zero ({trials.failure})")
-        if 2 * sum(map(math.isfinite, baseline.losses)) < steps:
+        if 2 * sum(map(math.isfinite, at_zero.losses)) < steps:
             raise CannotRehearse("its loss is not finite even at the rate zero")
-        tried.append(baseline)
-        while (rate := (so_far := Comparison(tried, limits)).next_rate()) is not None:
-            trial = trials.run(rate, steps)
+        tried.append(at_zero)
+        baseline = Baseline(at_zero.losses)
+        rate: float | None = limits.given
+        while rate is not None:
+            trial = trials.run(rate, steps, is_over=baseline.is_ruined_by)
             # No rate has acted on the first loss yet, unless the step has several updates in it.
-            if _differ(trial, baseline, so_far) and _differ(trials.run(0.0, steps, stop_after=1), baseline, so_far):
+            if _starts_apart(trial, baseline) and _starts_apart(trials.run(0.0, steps, is_over=bool), baseline):
                 raise CannotRehearse("its step does not repeat: the same weights and batch gave another loss")
             tried.append(trial)
+            rate = Comparison(tried, limits).next_rate()
     except OutOfTime:
         if len(tried) < 2:
             raise CannotRehearse("there is no time for it") from None
         return Comparison(tried, limits).choice(is_cut_short=True)
-    return so_far.choice(is_cut_short=False)
+    return Comparison(tried, limits).choice(is_cut_short=False)
 
 
-def _differ(trial: rule.Trial, baseline: rule.Trial, comparison: Comparison) -> bool:
-    return bool(trial.losses) and abs(trial.losses[0] - baseline.losses[0]) > _LARGEST_SCATTER * comparison.unit
+def _starts_apart(trial: rule.Trial, baseline: Baseline) -> bool:
+    return bool(trial.losses) and abs(trial.losses[0] - baseline.losses[0]) > _LARGEST_SCATTER * baseline.unit

@@ -62,20 +62,22 @@ class Trials:
         self._baseline: list[float] = []
         self._scalers = Contents(())
 
-    def run(self, rate: float, steps: int, *, stop_after: int | None = None) -> Trial:
-        """The first is the one at the rate zero."""
+    def run(self, rate: float, steps: int, *, is_over: Callable[[list[float]], bool] = lambda _: False) -> Trial:
+        """The first is the one at the rate zero. `is_over` sees the losses so far."""
         losses: list[float] = []
         self.progress.reset(total=steps)
         self.progress.set_description(f"AutoDrop rehearses the rate {rate:.2g}")
         try:
             self._scalers.restore()
-            for step in range(stop_after or steps):
+            for step in range(steps):
                 write_rates(self.optimizer, [rate * warmed_up(step, steps) * share for share in self.shares])
                 loss = self._agreed_loss(step)
                 if loss is None or (self._baseline and math.isfinite(self._baseline[step]) > math.isfinite(loss)):
                     break
                 losses.append(loss)
                 self.progress.update()
+                if is_over(losses):
+                    break
             if not self._baseline:
                 self._baseline = losses
                 self._keep_the_loss_scale()

@@ -10,6 +10,8 @@ from .smoothed import SmoothedRule
 from .state import State
 from .values import RunShape
 
+# A rate is tuned for a schedule that decays from the start, so holding all of it would be too much.
+HELD_SHARE = 0.75
 LATEST_RAMP_PERCENT = 80
 # Data that comes round again looks like travel, so the angle would let such a run hold its rate and overfit.
 # With more epochs, each span has whole ones in it from the start.
@@ -28,6 +30,8 @@ class Plan:
         self.settings = self.rule.settings
         self.keeps_its_decay = shape.keeps_its_decay
         self.end = shape.total_steps if config.policy == "auto" else None  # of the planned ramp
+        replaces_a_decay = self.end is not None and not (config.keep_schedule or shape.keeps_its_decay)
+        self.held_share = HELD_SHARE if replaces_a_decay else 1.0
         self.deadline, self.deadline_name = _deadline(config, self.end, shape.steps_per_epoch)
 
     def saved(self) -> dict[str, float | None]:

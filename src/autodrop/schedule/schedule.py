@@ -32,6 +32,11 @@ class Schedule:
         ramp = self.now.requested_ramp
         return None if ramp is None else ramp.end
 
+    @property
+    def dropped_to(self) -> float:
+        """What drops by `factor` have left of the rate."""
+        return self.now.level if self.now.level < self.plan.held_share else 1.0
+
     def floor(self, step: int) -> float:
         """For the group with the largest rate. A policy's default comes down with a ramp."""
         share = 1.0 if self.now.ramp is None else self.now.ramp.share_at(step)

@@ -25,7 +25,7 @@ class Ramp:
 class State:
     threshold: float
     phase: Phase = "hold"
-    level: float = 1.0  # the product of all drops by `factor`
+    level: float = 1.0  # the share of the rate that is held, after any drops by `factor`
     due: int = 0  # the step of the next snapshot
     angles: tuple[float, ...] = ()  # the latest unbroken series
     measured: int = 0  # intervals since measuring last started

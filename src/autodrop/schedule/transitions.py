@@ -57,6 +57,7 @@ def _decide(plan: Plan, state: State, step: int, measurement: Measurement) -> tu
         state = plan.rule.remember(state, measurement)
     if plan.is_over(state, step) or not measurement.finite:
         return state, Decision()
+    state = replace(state, level=min(state.level, plan.held_share))
     if state.phase == "average":
         return _average(plan, state, step)
     if plan.averages_at(state, step):
