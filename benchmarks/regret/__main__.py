@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 
 from . import tables
-from .methods import METHODS
-from .plan import COLUMNS, missing_runs
+from .methods import COLUMNS, METHODS
+from .plan import HELD_OUT_SEED, missing_runs
 from .results import Results
 from .runs import execute, method_code, prepare_process, task_code
 from .tasks import TASKS
@@ -16,7 +16,7 @@ from .worker import work
 COMMANDS = {
     "run": "make the missing runs, on one thread; start it twice to use two cores",
     "table": "print the validation regret so far, with the gaps marked",
-    "publish": "write the test regret to results.md, with the gaps marked",
+    "publish": "write the test regret to results.md, without what is incomplete",
     "prune": "delete the results that other code made",
 }
 FACTORS = dict(zip(("0.01", "0.1", "1", "3", "10", "100"), COLUMNS, strict=True))
@@ -30,11 +30,11 @@ def parse_arguments(words: list[str] | None) -> argparse.Namespace:
         add("--output", type=Path, default=Path(__file__).parent, help="folder of results.jsonl and results.md")
         if name != "prune":
             design_tasks = [name for name, task in TASKS.items() if not task.is_held_out]
-            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
             add("--tasks", nargs="+", choices=[*TASKS, "all"], default=design_tasks, help="default: not the held-out")
             add("--seeds", type=int, choices=(1, 2), help="only the first seeds")
-            add("--columns", nargs="+", choices=FACTORS, default=list(FACTORS), help="times the tuned rate")
         if name == "run":
+            add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+            add("--columns", nargs="+", choices=FACTORS, default=list(FACTORS), help="times the tuned rate")
             add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
             add("--minutes", type=float, default=math.inf, help="start no run after this long")
     arguments = parser.parse_args(words)
@@ -60,8 +60,8 @@ def run(results: Results, arguments: argparse.Namespace) -> None:
 
 
 def document(results: Results, arguments: argparse.Namespace, split: str) -> str:
-    columns = [FACTORS[factor] for factor in arguments.columns]
-    return tables.document(results, arguments.tasks, arguments.methods, split, arguments.seeds, columns)
+    seeds = arguments.seeds or HELD_OUT_SEED
+    return tables.document(results, arguments.tasks, split, seeds, shows_gaps=split == "validation")
 
 
 def main(words: list[str] | None = None) -> None:

@@ -11,7 +11,9 @@ ADAMW_SHARE = 0.3  # of Muon's rate
 
 
 class MuonWithAdamW(torch.optim.Optimizer):
-    def __init__(self, matrices: Iterable[nn.Parameter], others: Iterable[nn.Parameter], rate: float, decay: float):
+    def __init__(
+        self, matrices: Iterable[nn.Parameter], others: Iterable[nn.Parameter], rate: float, decay: float
+    ) -> None:
         self._parts = (
             torch.optim.Muon(matrices, lr=rate, weight_decay=decay),
             torch.optim.AdamW(others, lr=ADAMW_SHARE * rate, weight_decay=decay, fused=True),

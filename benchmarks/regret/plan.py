@@ -7,15 +7,12 @@ from itertools import product
 from statistics import fmean
 from typing import Any
 
-from .methods import BASELINE, METHODS
+from .methods import BASELINE, COLUMNS, METHODS, TUNED
 from .results import Results
 from .runs import Run, key
 from .tasks import TASKS
 
-# Columns of the tables, in notches of the grid 1, 3, 10 from the tuned rate.
-COLUMNS = {"rate ÷ 100": -4, "rate ÷ 10": -2, "tuned": 0, "rate × 3": 1, "rate × 10": 2, "rate × 100": 4}
-PEERS_COLUMNS = ("rate ÷ 10", "tuned", "rate × 10")
-HELD_OUT_SEED = 2
+HELD_OUT_SEED = 2  # those below it tune the rates
 WIDEST_SEARCH = 8  # notches each way
 
 
@@ -38,7 +35,7 @@ def notch_of(rate: float) -> int:
 def make_plan(results: Results, task: str, name: str, seeds: int | None = None) -> Plan:
     """`seeds` limits the plan to the first ones, for a preview."""
     method = METHODS[name]
-    seeds = min(seeds or TASKS[task].seeds, TASKS[task].seeds)
+    seeds = seeds or HELD_OUT_SEED
 
     def runs_at(notch: int | None, options: dict[str, Any]) -> list[Run]:
         untuned = TASKS[task].usual_rate if method.rate == "usual" else None
@@ -84,9 +81,8 @@ def make_plan(results: Results, task: str, name: str, seeds: int | None = None) 
 
     _, best, options = min(finalists, key=lambda finalist: finalist[0])
     if best is None:
-        return Plan([], dict.fromkeys(COLUMNS, runs_at(None, options)))
-    titles = COLUMNS if method.uses_autodrop else PEERS_COLUMNS
-    columns = {title: runs_at(best + COLUMNS[title], options) for title in titles}
+        return Plan([], dict.fromkeys(method.columns, runs_at(None, options)))
+    columns = {title: runs_at(best + COLUMNS[title], options) for title in method.columns}
     return Plan(lacking(columns.values()), columns)
 
 
@@ -104,7 +100,7 @@ def missing_runs(
         plan = make_plan(results, task, name, seeds)
         wanted = [column for title, column in plan.columns.items() if title in columns]
         runs += [run for column in wanted for run in column] if plan.columns else plan.missing
-        if plan.columns and seeds is None and METHODS[name].uses_autodrop:
+        if plan.columns and seeds is None and METHODS[name].columns != TUNED and METHODS[name].uses_autodrop:
             runs += map(with_the_held_out_seed, [make_plan(results, task, BASELINE).columns["tuned"], *wanted])
     runs = [run for run in {key(run.describe()): run for run in runs}.values() if run not in results]
     return sorted(runs, key=lambda run: (TASKS[run.task].is_held_out, names.index(run.method), run.seed))

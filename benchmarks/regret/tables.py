@@ -1,18 +1,30 @@
 """Regret as Markdown: a run's loss over that of linear decay at its best rate and the same seed."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from statistics import fmean
 
 from ..rule_version import RULE_VERSION
-from .methods import BASELINE, METHODS
-from .plan import COLUMNS, HELD_OUT_SEED, PEERS_COLUMNS, Plan, make_plan, with_the_held_out_seed
+from .methods import BASELINE, METHODS, PEERS_COLUMNS
+from .plan import HELD_OUT_SEED, Plan, make_plan, with_the_held_out_seed
 from .results import Results
-from .runs import Result, method_code, watch_code
+from .runs import Result, Run, watch_code
 from .tasks import TASKS
 
 INCOMPLETE = "…"
+#: AutoDrop's columns, each with its method.
+STARTS = {column: name for name in ("autodrop-find-lr", "autodrop") for column in METHODS[name].columns}
+OURS = "AutoDrop, with `find_lr` below the tuned rate"
+PEERS = ("linear-warmup", "usual-rate", "range-test", "prodigy", "prodigy-safeguarded", "schedule-free")
+SCHEDULES = ("linear-warmup", "cosine", "no-ramp", "fixed-timing", "no-average", "no-rehearsal")
+Table = list[list[str]]
+
+
+@dataclass(frozen=True)
+class Group:
+    tasks: list[str]
+    is_of_the_held_out_seed: bool = False
 
 
 @dataclass(frozen=True)
@@ -20,131 +32,113 @@ class Regrets:
     results: Results
     plans: dict[tuple[str, str], Plan]  # by task and method
     split: str
-    columns: Collection[str]
 
-    def of(self, task: str, name: str, column: str, *, held_out_seed: bool = False) -> float | None:
-        """The geometric mean over seeds, or `None` while a run is missing."""
-        runs, bests = self.plans[task, name].columns.get(column), self.plans[task, BASELINE].columns.get("tuned")
-        if not (runs and bests):
+    def runs(self, group: Group, name: str, column: str) -> list[list[Run]] | None:
+        """For each task, by seed. `None` while one is missing."""
+        planned = [self.plans[task, name].columns.get(column) for task in group.tasks]
+        if None in planned:
             return None
-        if held_out_seed:
-            runs, bests = [with_the_held_out_seed(runs)], [with_the_held_out_seed(bests)]
-        if any(run not in self.results for run in (*runs, *bests)):
-            return None
-        pairs = zip(runs, bests, strict=True)
-        return _geometric_mean(
-            self.results.loss(run, self.split) / self.results.loss(best, self.split) for run, best in pairs
-        )
+        if group.is_of_the_held_out_seed:
+            planned = [[with_the_held_out_seed(runs)] for runs in planned]
+        return planned if all(run in self.results for runs in planned for run in runs) else None
 
-    def cell(self, tasks: list[str], name: str, column: str, *, held_out_seed: bool = False) -> str:
-        if METHODS[name].rate in ("own", "baseline") and not (METHODS[name].uses_autodrop or column in PEERS_COLUMNS):
-            return ""
-        regrets = [self.of(task, name, column, held_out_seed=held_out_seed) for task in tasks]
-        if None in regrets:
+    def regret(self, group: Group, name: str, column: str) -> str:
+        runs, bests = self.runs(group, name, column), self.runs(group, BASELINE, "tuned")
+        if runs is None or bests is None:
             return INCOMPLETE
-        return _figure(_geometric_mean(regrets)) + f" ({_figure(max(regrets))})" * (len(tasks) > 1)
-
-    def summary(self, tasks: list[str], names: list[str], *, held_out_seed: bool = False) -> str:
-        rows = [
-            [
-                METHODS[name].title,
-                *(self.cell(tasks, name, column, held_out_seed=held_out_seed) for column in self.columns),
-            ]
-            for name in names
+        regrets = [
+            _geometric_mean(self._loss(run) / self._loss(best) for run, best in zip(*pair, strict=True))
+            for pair in zip(runs, bests, strict=True)
         ]
-        return _table(["geometric mean (worst task)", *self.columns], rows)
+        return _figure(_geometric_mean(regrets)) + f" ({_figure(max(regrets))})" * (len(regrets) > 1)
 
-    def shares(self, tasks: list[str], names: list[str]) -> str:
-        """At most, since a trial that diverges ends early."""
+    def share(self, group: Group, name: str, column: str) -> str:
+        if (runs := self.runs(group, name, column)) is None:
+            return INCOMPLETE
+        made = [self.results[run] for seeds in runs for run in seeds]
+        kept = sum(run["found_lr"] == run["rate"] for run in made)
+        return f"{fmean(run['extra_steps'] / TASKS[run['task']].steps for run in made):.0%} ({kept} of {len(made)})"
 
-        def cell(name: str, column: str) -> str:
-            runs = [run for task in tasks for run in self.plans[task, name].columns.get(column, [None])]
-            if not all(run is not None and run in self.results for run in runs):
-                return INCOMPLETE
-            made = [self.results[run] for run in runs]
-            shares = [len(run.get("trials", ())) * run.get("trial_steps", 0) / TASKS[run["task"]].steps for run in made]
-            kept = sum(run.get("found_lr") == run["rate"] for run in made)
-            return f"{fmean(shares):.0%} ({kept} of {len(made)})"
+    def tuned(self, task: str) -> list[str]:
+        runs = self.runs(Group([task]), BASELINE, "tuned")
+        return [f"{runs[0][0].rate:g}", _figure(fmean(map(self._loss, runs[0])))] if runs else [INCOMPLETE] * 2
 
-        rows = [[METHODS[name].title, *(cell(name, column) for column in self.columns)] for name in names]
-        return _table(["mean (runs that kept their rate)", *self.columns], rows)
-
-    def details(self, task: str, names: list[str]) -> str:
-        rows = [
-            [
-                METHODS[name].title,
-                *(self.cell([task], name, column) for column in self.columns),
-                *self._choice(task, name),
-            ]
-            for name in names
-        ]
-        return _table(["", *self.columns, "tuned rate", "its loss", "settings"], rows)
-
-    def _choice(self, task: str, name: str) -> list[str]:
-        runs = self.plans[task, name].columns.get("tuned")
-        if not runs or any(run not in self.results for run in runs):
-            return [INCOMPLETE] * 3
-        settings = ", ".join(f"{option}={value}" for option, value in runs[0].options.items())
-        loss = fmean(self.results.loss(run, self.split) for run in runs)
-        return ["none" if runs[0].rate is None else f"{runs[0].rate:g}", _figure(loss), settings]
+    def _loss(self, run: Run) -> float:
+        return self.results.loss(run, self.split)
 
 
-def document(
-    results: Results,
-    tasks: list[str],
-    methods: list[str],
-    split: str,
-    seeds: int | None = None,
-    columns: Collection[str] = COLUMNS,
-) -> str:
-    plans = {(task, name): make_plan(results, task, name, seeds) for task in tasks for name in {BASELINE, *methods}}
-    regrets = Regrets(results, plans, split, columns)
-    ours = [name for name in methods if METHODS[name].uses_autodrop]
-    peers = [name for name in methods if name not in ours and any(regrets.of(task, name, "tuned") for task in tasks)]
-    groups = {
-        f"All {len(tasks)} tasks": tasks,
-        "Tasks that the peers have run on": [
-            task for task in tasks if all(regrets.of(task, name, "tuned") for name in peers)
-        ],
-        "Fine-tunes": [task for task in tasks if TASKS[task].is_fine_tune],
-        "Tasks that shaped the rule": [task for task in tasks if not TASKS[task].is_held_out],
-        "Tasks held out from the design": [task for task in tasks if TASKS[task].is_held_out],
-    }
+def document(results: Results, tasks: list[str], split: str, seeds: int, *, shows_gaps: bool) -> str:
+    """Unless it `shows_gaps`, a table has only the starts, the methods and the groups of which all runs are there."""
+    regrets = Regrets(
+        results, {(t, name): make_plan(results, t, name, seeds) for t in tasks for name in METHODS}, split
+    )
+    whole: Callable[[Table], Table] = (lambda table: table) if shows_gaps else _without_gaps
+    groups = _groups(tasks)
+    each = {TASKS[task].title: Group([task]) for task in tasks}
+    starts = [row[0] for row in whole([[c, regrets.regret(Group(tasks), name, c)] for c, name in STARTS.items()])]
+
+    def by_start(corner: str, rows: dict[str, Group], cell: Callable[[Group, str, str], str]) -> str:
+        header = [corner, *(start + ", with `find_lr`" * (STARTS[start] != "autodrop") for start in starts)]
+        cells = [[title, *(cell(group, STARTS[start], start) for start in starts)] for title, group in rows.items()]
+        return _markdown([header, *whole(cells)])
+
+    def beside_peers(group: Group, peers: Iterable[str]) -> str:
+        rows = [[METHODS[name].title, *(regrets.regret(group, name, c) for c in PEERS_COLUMNS)] for name in peers]
+        ours = [OURS, *(regrets.regret(group, STARTS[column], column) for column in PEERS_COLUMNS)]
+        return _markdown([["method", *PEERS_COLUMNS], *whole([*rows, ours])])
+
+    def by_schedule(columns: dict[str, Group]) -> str:
+        rows = [[METHODS[n].title, *(regrets.regret(g, n, "tuned") for g in columns.values())] for n in SCHEDULES]
+        return _markdown([["after a 10% warm-up", *columns], *whole(rows)])
+
+    with_peers = [t for t in tasks if all(regrets.runs(Group([t]), name, "tuned") for name in PEERS)]
     sections = {
-        title: regrets.summary(group, methods)
-        for title, group in groups.items()
-        if group is tasks or 0 < len(group) < len(tasks)
+        f"All {len(tasks)} tasks": beside_peers(Group(tasks), (BASELINE, "linear-warmup")),
+        "From each start": by_start("AutoDrop", groups, regrets.regret),
+        "The trials' steps, as a share of the run's": by_start(
+            "mean (runs that kept their rate)", groups, regrets.share
+        ),
+        "The schedule at a tuned rate, with no rehearsal": by_schedule(
+            {title: group for title, group in groups.items() if not group.is_of_the_held_out_seed}
+        ),
+        f"The {len(with_peers)} tasks on which all peers have run": with_peers
+        and beside_peers(Group(with_peers), (BASELINE, *PEERS)),
+        "Each task": by_start("AutoDrop", each, regrets.regret),
+        "Each task's trials": by_start("share of the run (runs that kept their rate)", each, regrets.share),
+        "Each task's best rate under linear decay": _markdown(
+            [["task", "rate", "loss"], *whole([[TASKS[task].title, *regrets.tuned(task)] for task in tasks])]
+        ),
     }
-    if ours:
-        sections["The trials' steps, as a share of the run's"] = regrets.shares(tasks, ours)
-    if ours and not seeds:
-        sections[f"All tasks, on the held-out seed {HELD_OUT_SEED} alone"] = regrets.summary(
-            tasks, ours, held_out_seed=True
-        )
-    sections |= {TASKS[task].title: regrets.details(task, methods) for task in tasks}
-
-    digests = ", ".join(f"{name} `{method_code(name)}`" for name in methods)
     parts = [
         "# Regret",
-        f"{split.capitalize()} loss over that of linear decay at its best rate, as a geometric mean over seeds. Rates "
-        "and settings were chosen on validation loss. AutoDrop gets linear decay's rates and, unless its row says "
-        "otherwise, a 10% warm-up. The peers have their own rates, and do not run in the empty cells.",
-        f"AutoDrop's rules are at version {RULE_VERSION}. The rows' code has the digests {digests}.",
-        _alarms([run for run in results.current() if run["task"] in tasks and run.get("watch_code") == watch_code()]),
+        f"{split.capitalize()} loss over that of linear decay at its best rate, as a geometric mean over the first "
+        f"{seeds} seeds and over tasks, with the worst task in brackets. Rates and settings were chosen on validation "
+        "loss. AutoDrop gets linear decay's rates and a 10% warm-up. Each peer has its own best rate.",
+        f"AutoDrop's rules are at version {RULE_VERSION}. "
+        + _alarms([run for run in results.current() if run["task"] in tasks and run.get("watch_code") == watch_code()]),
     ]
-    if seeds:
-        parts.append(f"The figures are of each task's first {seeds} seeds.")
-    if any(INCOMPLETE in table for table in sections.values()):
-        parts.append(f"**Incomplete:** {INCOMPLETE} marks a figure whose runs are missing, or were made by other code.")
-    return "\n\n".join([*parts, *(f"## {title}\n\n{table}" for title, table in sections.items())]) + "\n"
+    return "\n\n".join([*parts, *(f"## {title}\n\n{table}" for title, table in sections.items() if table)]) + "\n"
+
+
+def _groups(tasks: list[str]) -> dict[str, Group]:
+    groups = {
+        "all tasks": Group(tasks),
+        "fine-tunes": Group([task for task in tasks if TASKS[task].is_fine_tune]),
+        "tasks that shaped the rules": Group([task for task in tasks if not TASKS[task].is_held_out]),
+        "held-out tasks": Group([task for task in tasks if TASKS[task].is_held_out]),
+        f"all tasks, on the held-out seed {HELD_OUT_SEED}": Group(tasks, is_of_the_held_out_seed=True),
+    }
+    return {title: group for title, group in groups.items() if group.tasks}
+
+
+def _without_gaps(table: Table) -> Table:
+    return [row for row in table if INCOMPLETE not in row]
 
 
 def _alarms(runs: list[Result]) -> str:
-    alarms = [run for run in runs if any(event == "blow-up" for _, event in run.get("events", ()))]
+    alarms = [run for run in runs if any(event in ("blow-up", "recovery") for _, event in run.get("events", ()))]
     names = "".join(f" One was {run['method']} on {run['task']} at {run['rate']:g}." for run in alarms)
-    return (
-        f"Of the {len(runs)} runs with the test for a jump `{watch_code()}`, {len(alarms)} reported a blow-up.{names}"
-    )
+    return f"Of its {len(runs)} runs with today's test for a jump, {len(alarms)} reported a blow-up.{names}"
 
 
 def _figure(value: float) -> str:
@@ -155,5 +149,6 @@ def _geometric_mean(values: Iterable[float]) -> float:
     return math.exp(fmean(map(math.log, values)))
 
 
-def _table(header: list[str], rows: list[list[str]]) -> str:
+def _markdown(table: Table) -> str:
+    header, *rows = table
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])

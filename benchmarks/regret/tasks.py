@@ -44,7 +44,6 @@ class Task:
     title: str = field(compare=False)
     first_guess: float = field(compare=False)  # where the search for the best rate starts
     usual_rate: float = field(default=ADAMW_RATE, compare=False)
-    seeds: int = field(default=3, compare=False)
     is_fine_tune: bool = field(default=False, compare=False)
     repeats_data: bool = field(default=False, compare=False)  # for two epochs or more
     is_held_out: bool = field(default=False, compare=False)
@@ -99,7 +98,6 @@ TASKS = {
         batch_size=8,
         first_guess=3e-4,
         usual_rate=WHOLE_TRANSFORMER_RATE,
-        seeds=2,
         is_fine_tune=True,
         repeats_data=True,
     ),
@@ -112,7 +110,6 @@ TASKS = {
         batch_size=8,
         first_guess=3e-3,
         usual_rate=LORA_RATE,
-        seeds=2,
         is_fine_tune=True,
     ),
     "resnet18": Task(
@@ -122,7 +119,6 @@ TASKS = {
         steps=240,
         batch_size=16,
         first_guess=3e-3,
-        seeds=2,
         is_fine_tune=True,
         repeats_data=True,
     ),
@@ -135,7 +131,6 @@ TASKS = {
         batch_size=2,
         first_guess=3e-3,
         usual_rate=LORA_RATE,
-        seeds=2,
         is_fine_tune=True,
         repeats_data=True,
     ),
@@ -148,7 +143,6 @@ TASKS = {
         batch_size=2,
         first_guess=1e-4,
         usual_rate=WHOLE_TRANSFORMER_RATE,
-        seeds=2,
         is_fine_tune=True,
         repeats_data=True,
     ),
@@ -161,7 +155,6 @@ TASKS = {
         batch_size=2,
         weight_decay=0.01,
         first_guess=3e-3,
-        seeds=2,
     ),
     "lstm-sgd": Task(
         title="LSTM from scratch, Shakespeare, SGD",
@@ -183,7 +176,6 @@ TASKS = {
         batch_size=16,
         first_guess=1e-4,
         usual_rate=WHOLE_TRANSFORMER_RATE,
-        seeds=2,
         is_fine_tune=True,
         is_held_out=True,
         repeats_data=True,
@@ -197,7 +189,6 @@ TASKS = {
         batch_size=8,
         first_guess=3e-5,
         usual_rate=WHOLE_TRANSFORMER_RATE,
-        seeds=2,
         is_fine_tune=True,
         repeats_data=True,
     ),
@@ -209,7 +200,6 @@ TASKS = {
         steps=400,
         batch_size=128,
         first_guess=1e-2,
-        seeds=2,
         repeats_data=True,
     ),
     "chat-lora": TrainerTask(
@@ -221,7 +211,6 @@ TASKS = {
         batch_size=2,
         first_guess=3e-3,
         usual_rate=LORA_RATE,
-        seeds=2,
         is_fine_tune=True,
         is_held_out=True,
     ),
@@ -234,7 +223,6 @@ TASKS = {
         batch_size=8,
         first_guess=1e-4,
         usual_rate=WHOLE_TRANSFORMER_RATE,
-        seeds=2,
         is_fine_tune=True,
     ),
     "vit": TrainerTask(
@@ -245,7 +233,6 @@ TASKS = {
         batch_size=8,
         first_guess=3e-4,
         usual_rate=WHOLE_TRANSFORMER_RATE,
-        seeds=2,
         is_fine_tune=True,
         repeats_data=True,
     ),
@@ -260,7 +247,6 @@ TASKS = {
         uses_sgd=True,
         first_guess=3e-2,
         usual_rate=SGD_FINE_TUNE_RATE,
-        seeds=2,
         is_fine_tune=True,
         repeats_data=True,
     ),
@@ -274,7 +260,6 @@ TASKS = {
         weight_decay=0.01,
         first_guess=1e-2,
         usual_rate=MUON_RATE,
-        seeds=2,
     ),
     "t5": TrainerTask(
         title="T5-Small, restoring Shakespeare's capitals and punctuation",
@@ -285,7 +270,6 @@ TASKS = {
         batch_size=4,
         first_guess=1e-3,
         usual_rate=T5_RATE,
-        seeds=2,
         is_fine_tune=True,
         is_held_out=True,
     ),

@@ -12,6 +12,7 @@ from ..regret.worker import work
 from . import tables
 from .plan import METHODS, Plan, execute
 
+LEFT_OUT = ("resnet18-sgd", "gpt-muon")  # Schedule-Free has not been tuned on these
 COMMANDS = {
     "run": "make the missing runs, on one thread; start it twice to use two cores",
     "table": "print the ratios on validation loss",
@@ -21,7 +22,8 @@ COMMANDS = {
 
 def parse_arguments(words: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.stops", description=__doc__)
-    tasks = [task for task in TASKS if not uses_trainer(task)]  # the methods here need their own loop
+    # The methods here need their own loop.
+    tasks = [task for task in TASKS if not uses_trainer(task) and task not in LEFT_OUT]
     commands = parser.add_subparsers(dest="command", required=True)
     for name, description in COMMANDS.items():
         add = commands.add_parser(name, help=description, description=description).add_argument

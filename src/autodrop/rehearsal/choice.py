@@ -17,11 +17,12 @@ HIGHEST_RISE = 1000
 
 STRIDE = 3
 TURN = 30  # degrees, between the effects of one rate and of the next lower
-NOISES = 2.5  # times the least surprise, up to which rounding may have caused one
+GROWTH = 1.3  # of an effect that follows the one before
 VALLEY = 0.85  # of the best gain
 # The best rate for a few steps is too high for a whole run. But SGD's first steps bear far less than its later ones.
 SHARE = 0.45
 SHARE_UNDER_SGD = 3
+ERRORS_TO_LOWER = 2  # by which another trial has to beat a sound one at the user's rate
 KEPT_WITHIN = 2.5  # times the user's rate
 
 
@@ -84,17 +85,20 @@ class Comparison:
             return None
         ceiling = limits.max_lr or STRIDE * limits.highest
         if limits.may_rise and not self._too_high and highest.gain >= self._rim() and highest.rate * 1.01 < ceiling:
-            return min(ceiling, highest.rate * (STRIDE**2 if highest.size < HARM else STRIDE))
+            return min(ceiling, STRIDE * highest.rate)
         above = min((effect.rate for effect in self._effects if effect.rate > best.rate), default=0.0)
         return STRIDE * best.rate if above > 2 * STRIDE * best.rate else None
 
     def rate(self) -> float:
         """Most users' rates are about right, so theirs stays unless the estimate is far from it."""
         limits, given, (_, estimate) = self._limits, self._limits.given, self._estimate()
-        if self._best is not None and given <= self._best.rate:
-            estimate = max(given, min(estimate, self._best.rate))
+        own, best = self._tried[0], self._best
+        if best is None or own not in self._sound:
+            estimate = min(estimate, given / STRIDE if own.harms else given)
+        elif given < best.rate and (self._has_learnt or _any_follows(self._sound)):
+            estimate = max(given, min(estimate, best.rate))
         else:
-            estimate = min(estimate, given / STRIDE if self._tried[0].harms else given)
+            estimate = min(given, estimate) if best.beats(own, ERRORS_TO_LOWER) and best.rate < given else given
         if given / KEPT_WITHIN <= estimate <= given * KEPT_WITHIN:
             return given
         return min(max(limits.lowest, float(f"{estimate:.2g}")), limits.highest)
@@ -119,9 +123,10 @@ class Comparison:
         if len(self._sound) < 2:
             return False
         lowest, second = self._sound[:2]
-        if self._has_learnt:
+        if self._has_learnt and second.turn_from(lowest) <= TURN:
             return lowest.gain < self._rim()
-        return not lowest.beats(second) and (second.turn_from(lowest) < TURN or second.size < HARM)
+        is_rounding = second.size <= min(HARM, GROWTH * lowest.size)
+        return (is_rounding or _any_follows(self._sound)) and not lowest.beats(second)
 
     def _estimate(self) -> tuple[Evidence, float]:
         share = SHARE_UNDER_SGD if self._limits.uses_sgd else SHARE
@@ -145,15 +150,19 @@ class Comparison:
 
 
 def _sound(effects: list[Effect]) -> list[Effect]:
-    """Those below the first that does harm or is erratic: unlike the one before it, and not clearly better.
+    """Those below the first that does harm, or is erratic: it turns away from the one before, and is no better.
 
     A new head stays at chance for longer than a trial, at its best rate and also at one that wipes its encoder out.
-    But only a sound rate does to each batch's loss what a lower one does.
+    But only a sound rate does to each batch's loss what a lower one does. Effects that are mere rounding turn too, so
+    none is erratic until one has followed another.
     """
-    noise = min([effects[0].size, *(effect.surprise_after(lower) for lower, effect in pairwise(effects))])
     for index, effect in enumerate(effects):
-        lower = effects[max(0, index - 1)]
-        is_unlike = effect.turn_from(lower) > TURN and effect.surprise_after(lower) > NOISES * noise
-        if effect.harms or (is_unlike and not effect.beats(lower)):
+        lower = effects[index - 1]
+        is_erratic = _any_follows(effects[:index]) and effect.turn_from(lower) > TURN and not effect.beats(lower)
+        if effect.harms or is_erratic:
             return effects[:index]
     return effects
+
+
+def _any_follows(effects: list[Effect]) -> bool:
+    return any(one.turn_from(lower) <= TURN and one.size > GROWTH * lower.size for lower, one in pairwise(effects))

@@ -32,8 +32,10 @@ class Effect:
     def harms(self) -> bool:
         return -self.gain > RUIN or (-self.gain > HARM and _is_clearly_positive([-fall for fall in self.falls]))
 
-    def beats(self, other: "Effect") -> bool:
-        return _is_clearly_positive([ours - theirs for ours, theirs in zip(self.falls, other.falls, strict=False)])
+    def beats(self, other: "Effect", errors: float = ERRORS) -> bool:
+        return _is_clearly_positive(
+            [ours - theirs for ours, theirs in zip(self.falls, other.falls, strict=False)], errors
+        )
 
     def turn_from(self, other: "Effect") -> float:
         """The angle between the two in degrees, up to a right one. It is zero where one only does more of the same."""
@@ -41,10 +43,6 @@ class Effect:
         if overlap <= 0:
             return 90.0
         return math.degrees(math.acos(min(1.0, overlap / math.hypot(*self.falls) / math.hypot(*other.falls))))
-
-    def surprise_after(self, other: "Effect") -> float:
-        """The size of what is not more of the same."""
-        return self.size * math.sin(math.radians(self.turn_from(other)))
 
 
 class Baseline:
@@ -76,6 +74,6 @@ def _second_half(values: Sequence[float]) -> Sequence[float]:
     return values[len(values) // 2 :]
 
 
-def _is_clearly_positive(values: Sequence[float]) -> bool:
+def _is_clearly_positive(values: Sequence[float], errors: float = ERRORS) -> bool:
     late = _second_half(values)
-    return len(late) > 1 and fmean(late) > ERRORS * stdev(late) / math.sqrt(len(late))
+    return len(late) > 1 and fmean(late) > errors * stdev(late) / math.sqrt(len(late))
