@@ -11,6 +11,7 @@ QUICK_PAPER = {"policy": "paper", "interval": 2, "threshold": 40, "max_threshold
 # Drops by half after steps 3, 4, 5 and so on.
 EVERY_STEP = {"policy": "paper", "interval": 1, "threshold": 180, "delay": 1, "factor": 0.5, "min_lr": 0}
 NO_DROP = {"policy": "paper", "interval": 1, "threshold": 0}
+HELD = 0.75  # of the rate, from the first measurement of a run of known length
 
 
 class Regressor(nn.Module):

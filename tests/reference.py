@@ -65,11 +65,11 @@ class DefaultRule:
 
     def __init__(self, measure, total, warmup=0, momentum=0.0):
         self.measure, self.total, self.momentum = measure, total, momentum
-        self.interval = round(total / 100)
+        self.interval, self.held = round(total / 100), 1
         self.levels = [step / warmup for step in range(warmup)]
         self.hold()
         steps_left = total - len(self.levels)
-        self.levels += [left / (steps_left + 1) for left in range(steps_left, 0, -1)]
+        self.levels += [self.held * left / (steps_left + 1) for left in range(steps_left, 0, -1)]
 
     def hold(self):
         """Until the angle saturates or the deadline comes, and through the four snapshots that are averaged."""
@@ -85,21 +85,13 @@ class DefaultRule:
                 self.train(self.interval)
 
     def train(self, steps):
-        self.levels += [1] * steps
+        self.levels += [self.held] * steps
+        self.held = 0.75
         return self.measure()
 
     def share(self, angle, span):
         carried = self.momentum * (1 - self.momentum**span) / (1 - self.momentum**2)
         return (1 - np.cos(np.radians(angle))) / (1 - carried * (1 - self.momentum**span) / (span - 2 * carried))
-
-
-def chosen_rate(losses, given, share=0.45):
-    """From trials of which some clearly gained. `losses` has each one's by its rate, and the rate zero among them."""
-    rates = np.array([rate for rate in losses if rate])
-    half = len(losses[0]) // 2
-    gains = np.array([np.mean(np.subtract(losses[0], losses[rate])[half:]) for rate in rates])
-    estimate = share * np.exp(np.average(np.log(rates), weights=np.maximum(0, gains - 0.75 * gains.max())))
-    return given if given / 2.5 <= estimate <= given * 2.5 else float(f"{estimate:.2g}")
 
 
 def smoothed(points, window, factor=0.95, threshold=0.1):

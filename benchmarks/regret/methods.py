@@ -71,6 +71,13 @@ METHODS = {
         guess_factors=(3, 30),
         release_of="schedulefree",
     ),
+    "wsd": Method(
+        "warmup-stable-decay",
+        peers.warmup_stable_decay,
+        in_trainer.warmup_stable_decay,
+        ({"warmup_share": 0.1, "decay_share": 0.2}, {"warmup_share": 0.1, "decay_share": 0.5}),
+        columns=TUNED,
+    ),
     "autodrop": _ours(
         "`AutoDrop()`", ("tuned", "rate × 3", "rate × 10", "rate × 100"), warmup_share=0.1, find_lr=False
     ),

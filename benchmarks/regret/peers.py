@@ -19,6 +19,11 @@ def cosine(training: Training, warmup_share: float) -> None:
     _follow_plan(training, "cosine", warmup_share)
 
 
+def warmup_stable_decay(training: Training, warmup_share: float, decay_share: float) -> None:
+    decay_steps = round(decay_share * training.task.steps)
+    _follow_plan(training, "warmup_stable_decay", warmup_share, num_decay_steps=decay_steps, decay_type="linear")
+
+
 def schedule_free(training: Training, warmup_share: float, momentum: float) -> None:
     task = training.task
     options = {"lr": training.rate, "weight_decay": task.weight_decay, "warmup_steps": round(warmup_share * task.steps)}

@@ -6,7 +6,7 @@ import shutil
 import pytest
 import torch
 from accelerate import Accelerator, checkpointing
-from helpers import QUICK_PAPER, Loop, Regressor, everything, flat, logged, make_trainer, stepping, train
+from helpers import HELD, QUICK_PAPER, Loop, Regressor, everything, flat, logged, make_trainer, stepping, train
 from safetensors.torch import load_file, save_file
 
 from autodrop import AutoDrop, AutoDropController
@@ -99,7 +99,7 @@ def test_trainer_passes_over_the_state_that_an_earlier_run_left_in_its_checkpoin
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-20"))
     assert resumed.state.best_model_checkpoint.endswith("checkpoint-10")
     assert (everything(resumed.model), ours.history[0]["step"]) == (everything(plain.model), 21)
-    assert logged(resumed, "learning_rate")[20:22] == pytest.approx([0.05 / 3] * 2)
+    assert logged(resumed, "learning_rate")[20:22] == pytest.approx([0.05 / 3, 0.05 / 3 * HELD])
     assert "It is passed over" in warned() and "The best model has its own weights" in warned()
 
 

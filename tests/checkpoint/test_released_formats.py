@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import Normalised, Puppet, Recorder, angles, events, flat, make_trainer, rows
+from helpers import HELD, Normalised, Puppet, Recorder, angles, events, flat, make_trainer, rows
 from safetensors import safe_open
 from transformers import TrainerCallback
 
@@ -123,7 +123,7 @@ def test_a_rate_that_a_ladder_lowered_stays_lowered(tmp_path, warned):
 def test_a_climb_goes_on_at_the_users_rate(name, warned):
     saved, puppet, _ = resume(name, 60)
     assert saved["policy"]["climb"]["level"] < 1
-    assert puppet.controller.history[len(saved["history"])]["lr"] == 0.1
+    assert puppet.controller.history[len(saved["history"])]["lr"] == 0.1 * HELD
     assert events(puppet.controller.history) and "cannot be continued" not in warned()
 
 
@@ -162,7 +162,10 @@ def test_format_2_auto_goes_on_at_its_rate_and_does_not_climb(warned):
     assert (saved["steps"], saved["vectors"]) == (15, {"trajectory": 8, "average": 1})
     assert np.array_equal(list(weights.values()), POINTS[16:41])  # the copy of its first weights is not loaded
     assert angles(puppet.controller.history) == pytest.approx(reference.span_angles(POINTS[:41:2])[1:], abs=1e-4)
-    assert {(record["lr"], record["event"]) for record in puppet.controller.history} == {(0.1, None)}
+    assert {(record["lr"], record["event"]) for record in puppet.controller.history} == {
+        (0.1, None),
+        (0.1 * HELD, None),
+    }
     assert puppet.controller.state_dict()["vectors"]["average"] == 0
     assert warned() == ""
 

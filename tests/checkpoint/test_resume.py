@@ -14,7 +14,7 @@ import pytest
 import torch
 import transformers
 from accelerate import Accelerator
-from helpers import QUICK_PAPER, Regressor, batch, events, flat, logged, make_trainer
+from helpers import HELD, QUICK_PAPER, Regressor, batch, events, flat, logged, make_trainer
 from transformers import Trainer, TrainerCallback
 
 from autodrop import AutoDrop, AutoDropController
@@ -131,7 +131,7 @@ def test_checkpoint_without_state_starts_afresh_and_does_not_raise_the_rate(tmp_
     trainer, autodrop = train(tmp_path, {}, resume, restore_callback_states_from_checkpoint=restore_callbacks)
     assert "checkpoint-6 holds no AutoDrop state" in warned()
     assert (autodrop.history[0]["step"], events(autodrop.history)) == (7, [19])
-    assert logged(trainer, "learning_rate")[6:19] == pytest.approx([0.05 * 18 / 24] * 13)
+    assert logged(trainer, "learning_rate")[6:19] == pytest.approx([0.05 * 18 / 24] + [0.05 * 18 / 24 * HELD] * 12)
 
 
 def test_save_only_model_writes_no_tensors_and_resumes_with_its_drops(tmp_path, warned):
@@ -149,7 +149,7 @@ def test_finished_run_that_is_made_longer_holds_its_rate_and_ramps_again(tmp_pat
     assert "total_steps from 24 to 48" in warned()
     _, drop = events(autodrop.history)
     assert 24 < drop <= 0.8 * 48
-    rates = [0.05 * min(1, (48 - step) / (48 - drop + 1)) for step in range(24, 48)]
+    rates = [0.05 * HELD * min(1, (48 - step) / (48 - drop + 1)) for step in range(24, 48)]
     assert logged(trainer, "learning_rate")[24:] == pytest.approx(rates)
 
 
@@ -204,7 +204,7 @@ def test_accelerate_checkpoint_without_state_is_measured_from_the_loaded_weights
 def test_accelerate_checkpoint_of_a_decayed_schedule_keeps_its_rate(tmp_path):
     accelerate_run(tmp_path, None, kept=True)
     _, history = accelerate_run(tmp_path, {"total_steps": 18}, resume=tmp_path / "5", start=5)
-    assert history[0]["lr"] == pytest.approx(0.05 * 0.95**5)
+    assert history[0]["lr"] == pytest.approx(0.05 * 0.95**5 * HELD)
 
 
 def test_two_controllers_on_one_accelerator_keep_their_own_state(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import NO_DROP, QUICK_PAPER, Loop, Puppet, events, flat, sgd
+from helpers import HELD, NO_DROP, QUICK_PAPER, Loop, Puppet, events, flat, sgd
 from torch.optim.lr_scheduler import CosineAnnealingWarmRestarts, LambdaLR
 
 from autodrop import summarize
@@ -159,7 +159,7 @@ def test_a_longer_run_returns_to_the_held_rate_and_ramps_again(finish_at):
         loop.run(finish_at).controller.finish(5)
     longer = run_to_the_end(resumed(run_to_the_end(loop), total_steps=400, **options))
     assert longer.step == 400
-    assert longer.rates[:50] == pytest.approx([0.1] * 50)
+    assert longer.rates[:50] == pytest.approx([0.1 * HELD] * 50)
     assert loop.step + 50 < events(longer.controller.history)[-1] <= 320
     assert longer.controller.get_last_lr() == [0]
 
@@ -170,7 +170,8 @@ def test_a_finished_open_ended_run_that_is_given_a_length_goes_on_whatever_was_a
     while not loop.controller.is_finished:
         loop.run(1).controller.finish(5)
     other = resumed(loop, **length).run(50)
-    assert (other.controller.is_finished, other.rates) == (False, [0.1] * 50)
+    assert (other.controller.is_finished, other.rates[0]) == (False, 0.1)
+    assert other.rates[10:] == [0.1 * (1 if "open_ended" in length else HELD)] * 40
 
 
 @pytest.mark.parametrize("run", RUNS)

@@ -34,6 +34,7 @@ class GuardedLoop(Loop):
             loss.backward()
             self.accidents.get(self.step, lambda *_: None)(self.model, self.optimizer)
             self.optimizer.step()
+            self.before_controller.append(flat(self.model))
             self.controller.step(loss if self.passes_loss else None)
             self.optimizer.zero_grad()
             self.after[self.step] = flat(self.model)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 from accidents import Accident, GuardedLoop, damaged_moments, findings, held_out_loss, nan_gradient
-from helpers import Normalised, Regressor, batch, everything, flat, make_trainer, rows
+from helpers import HELD, Normalised, Regressor, batch, everything, flat, make_trainer, rows
 from transformers import Trainer
 
 from autodrop import AutoDrop
@@ -20,7 +20,8 @@ def undisturbed():
 
 
 def went_back_to(loop, step):
-    return [earlier for earlier in range(step) if np.array_equal(loop.after[earlier], loop.after[step])]
+    kept = [loop.after[0], *loop.before_controller]  # ahead of any average of that step
+    return [earlier for earlier in range(step) if np.array_equal(kept[earlier], loop.after[step])]
 
 
 @pytest.mark.parametrize("options", [{}, {"keep_average": True}, {"passes_loss": False}])
@@ -73,7 +74,7 @@ def test_with_no_room_on_the_host_the_good_weights_wait_on_disk(tmp_path, monkey
 def test_the_rate_warms_up_afterwards_and_batch_norm_is_mended():
     loop = GuardedLoop({30: nan_gradient}, model=Normalised(), recover=True, total_steps=1000).run(70)
     assert loop.findings == [(30, "recovery")]
-    assert loop.rates[30:52] == pytest.approx([0.01 * min(1, step / 20) for step in range(1, 23)])
+    assert loop.rates[30:52] == pytest.approx([0.01 * HELD * min(1, step / 20) for step in range(1, 23)])
     late = GuardedLoop({22: nan_gradient}, model=Normalised(), recover=True, total_steps=1000).run(70)
     assert held_out_loss(late.model) < 2
 
@@ -121,7 +122,7 @@ def test_with_a_probe_a_change_of_data_is_left_alone():
 def test_with_none_going_back_shows_that_it_was_the_data():
     loop = GuardedLoop(data=harder_from(150), recover=True, total_steps=1000).run(400)
     assert [event for _, event in loop.findings] == ["recovery", "false alarm"]
-    assert loop.rates[250] == 0.01
+    assert loop.rates[250] == 0.01 * HELD
     loop.controller.close()
     assert "No blow-up was seen." in loop.controller._attachment.run.reporter.verdict
 

@@ -9,6 +9,7 @@ import torch
 import transformers
 from accelerate import dispatch_model
 from helpers import (
+    HELD,
     QUICK_PAPER,
     Recorder,
     Regressor,
@@ -110,8 +111,9 @@ def test_default_policy_holds_and_then_ramps_in_a_run_of_any_length(tmp_path, ar
     trainer.train()
     (drop,) = events(trainer.pop_callback(AutoDrop).history)
     lr = summarize(tmp_path)["found_lr"]
-    ramp = [lr * (total - step) / (total - drop + 1) for step in range(drop, total)]
-    assert logged(trainer, "learning_rate") == pytest.approx([lr] * drop + ramp)
+    first = max(1, round(total / 100))
+    ramp = [lr * HELD * (total - step) / (total - drop + 1) for step in range(drop, total)]
+    assert logged(trainer, "learning_rate") == pytest.approx([lr] * first + [lr * HELD] * (drop - first) + ramp)
     assert drop <= 0.8 * total
     assert all("the rate settles" in line for line in warned().splitlines())
 
@@ -173,7 +175,7 @@ def test_taking_over_is_one_line_and_a_warning_if_the_user_chose(tmp_path, said,
     (line,) = [line for line in said() if "decay" in line]
     is_choice = choice in ("cosine", "object")
     assert (line in said(logging.WARNING), "keep_schedule" in line) == (is_choice, is_choice)
-    assert choice != "object" or logged(trainer, "learning_rate")[:5] == [0, 0.05, 0.1, 0.1, 0.1]
+    assert choice != "object" or logged(trainer, "learning_rate")[:5] == [0, 0.05, 0.1, 0.1 * HELD, 0.1 * HELD]
 
 
 RIVALS = {

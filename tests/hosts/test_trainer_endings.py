@@ -5,6 +5,7 @@ import pytest
 import reference
 import torch
 from helpers import (
+    HELD,
     QUICK_PAPER,
     Loop,
     Normalised,
@@ -179,7 +180,7 @@ def test_a_resume_completes_the_ramp_and_a_later_one_goes_on(tmp_path):
         assert (resumed.state.global_step, everything(resumed.model)) == (35, everything(whole.model))
     longer, ours = run(35, max_steps=120)
     rates = logged(longer, "learning_rate")
-    assert (len(rates), rates[35:55]) == (120, [0.05] * 20)
+    assert (len(rates), rates[35:55]) == (120, [0.05 * HELD] * 20)
     assert rates[-1] < 0.005
     assert len(events(ours.history)) == 2
 
@@ -208,9 +209,9 @@ def test_a_retry_with_a_smaller_batch_ramps_down_for_the_steps_that_were_left(tm
     ours, requests = AutoDrop(), [20]
     callbacks = [ours, At(30, lambda: requests and ours.finish(requests.pop())), RunsOutOfMemory(fails_at)]
     trainer = make_trainer(tmp_path, callbacks, max_steps=200, auto_find_batch_size=True)
-    left = 50 - fails_at
+    left, height = 50 - fails_at, 0.05 * (HELD if fails_at > 30 else 1)
     assert trainer.train().global_step == left
-    assert logged(trainer, "learning_rate") == pytest.approx([0.05 * steps / 20 for steps in range(left, 0, -1)])
+    assert logged(trainer, "learning_rate") == pytest.approx([height * steps / 20 for steps in range(left, 0, -1)])
     assert (tmp_path / f"checkpoint-{left}").is_dir()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import QUICK_PAPER, Loop, Puppet, Regressor, angles, batch, events, flat
+from helpers import HELD, QUICK_PAPER, Loop, Puppet, Regressor, angles, batch, events, flat
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
@@ -190,7 +190,7 @@ def test_non_finite_weights_never_cause_a_drop(bad, options, warned):
     for point in points[1:]:
         puppet.move_to(point)
     assert not any(record["event"] or record["angle"] for record in puppet.controller.history)
-    assert puppet.controller.get_last_lr() == [0.1]
+    assert puppet.controller.get_last_lr() == [0.1 * (HELD if "total_steps" in options else 1)]
     assert warned().count("NaN or infinite") == 1
 
 

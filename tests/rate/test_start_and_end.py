@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import pytest
 import torch
-from helpers import EVERY_STEP, NO_DROP, Regressor, sgd, stepping, train
+from helpers import EVERY_STEP, HELD, NO_DROP, Regressor, sgd, stepping, train
 from torch.optim import lr_scheduler
 
 from autodrop import AutoDropController
@@ -61,7 +61,7 @@ def test_second_controller_does_not_inherit_the_end_of_a_ramp():
     first = AutoDropController(model, optimizer, total_steps=10)
     train(model, optimizer, 10, stepping(first))
     second = AutoDropController(model, optimizer, total_steps=10)
-    assert train(model, optimizer, 2, stepping(second)) == [[0.1]] * 2
+    assert train(model, optimizer, 2, stepping(second)) == [[0.1], [0.1 * HELD]]
 
 
 def test_refused_controller_leaves_the_open_one_in_charge():

@@ -12,7 +12,7 @@ from autodrop import AutoDrop, AutoDropController, summarize
 
 RIGHT, FAR_TOO_HIGH = 0.02, 3.0
 STEPS = 150
-TRIAL_STEPS = 12
+TRIAL_STEPS = 10
 
 
 def held_out_loss(model):

@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from helpers import Regressor, RunsOutOfMemory, batch, everything, logged
+from helpers import HELD, Regressor, RunsOutOfMemory, batch, everything, logged
 from rehearsing import FAR_TOO_HIGH, RIGHT, OwnLoop, StopsAfter, assert_invariant, held_out_loss, trained, trainer_for
 from transformers import set_seed
 
@@ -135,7 +135,7 @@ def test_a_scheduler_that_cannot_be_played_ahead_is_followed(said):
 
     model = Regressor()
     loop = OwnLoop(0.01, model, scheduler=scheduler).rehearse().run(20)
-    assert loop.rates == pytest.approx([0.001 * min(step, 10) for step in range(20)])
+    assert loop.rates == pytest.approx([0.001 * min(step, 10) * (HELD if step > 12 else 1) for step in range(20)])
     assert sum("no search for the rate" in line for line in said()) == 1
 
 

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 import torch
 from accelerate import Accelerator
-from helpers import Regressor, batch, everything, rows
+from helpers import HELD, Regressor, batch, everything, rows
 from rehearsing import FAR_TOO_HIGH, RIGHT, STEPS, OwnLoop, generators, moments
 from torch.optim import lr_scheduler
 from torch.optim.swa_utils import AveragedModel
@@ -119,7 +119,7 @@ def test_a_scaler_and_an_ema_that_the_step_names_are_put_back():
     controller = AutoDropController(model, optimizer, total_steps=STEPS, max_lr=5)
     controller.rehearse(train_step, [batch(step, 8) for step in range(30)])
     assert state() == before
-    assert controller.get_last_lr()[0] < 0.1 and max(rates) == 5
+    assert controller.get_last_lr()[0] < 0.1 and max(rates) <= 5
 
 
 class OwnNames(lr_scheduler.LRScheduler):
@@ -174,7 +174,7 @@ def test_a_scheduler_that_is_not_restored_does_not_bring_the_rejected_rate_back(
     for given, expected in ((FAR_TOO_HIGH, loop.choice["rate"]), (0.005, 0.005)):
         resumed = start(given)
         resumed.controller.load_state_dict(loop.controller.state_dict())
-        assert max(resumed.rehearse().run(15).rates) == pytest.approx(expected)
+        assert max(resumed.rehearse().run(15).rates) == pytest.approx(expected * HELD)
 
 
 def test_groups_keep_their_ratio_and_a_rate_may_be_a_tensor():
@@ -193,13 +193,13 @@ def test_a_lower_max_lr_holds_on_resuming(warned):
     loop = OwnLoop(1e-5, max_lr=0.1).rehearse().run(5)
     resumed = OwnLoop(1e-5, max_lr=1e-3)
     resumed.controller.load_state_dict(loop.controller.state_dict())
-    assert loop.rates[0] > 0.005 and 0.999e-3 < max(resumed.run(5).rates) <= 1e-3
+    assert loop.rates[0] > 0.005 and max(resumed.run(5).rates) == pytest.approx(1e-3 * HELD)
     assert "held down to max_lr=0.001" in warned()
 
 
 def test_a_loop_that_never_rehearses_follows_its_rate_and_is_told_how_to(said):
     loop = OwnLoop(FAR_TOO_HIGH).run(3).rehearse().run(3)
-    assert loop.rates == [FAR_TOO_HIGH] * 6
+    assert loop.rates == [FAR_TOO_HIGH] * 2 + [FAR_TOO_HIGH * HELD] * 4
     assert sum("controller.rehearse(train_step, batches)" in line for line in said()) == 1
 
 

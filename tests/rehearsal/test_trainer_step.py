@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import torch
-from helpers import Regressor, everything, logged, rows
+from helpers import HELD, Regressor, everything, logged, rows
 from rehearsing import FAR_TOO_HIGH, RIGHT, StopsAfter, held_out_loss, trained, trainer_for
 from transformers import Trainer, TrainerCallback
 
@@ -43,7 +43,9 @@ def test_it_clips_as_the_run_does_whoever_clips(tmp_path):
 def test_accumulation_is_one_step_on_all_of_its_batches(tmp_path):
     def losses(**arguments):
         found(tmp_path, learning_rate=FAR_TOO_HIGH, **arguments)
-        return [trial["loss"] for trial in json.loads((tmp_path / "autodrop_run.json").read_text())["choice"]["trials"]]
+        return [
+            trial["loss"] or 0 for trial in json.loads((tmp_path / "autodrop_run.json").read_text())["choice"]["trials"]
+        ]
 
     assert losses(per_device_train_batch_size=4, gradient_accumulation_steps=2) == pytest.approx(losses(), rel=1e-3)
 
@@ -119,4 +121,4 @@ class TestAResume:
 
     def test_and_so_does_one_from_the_model_alone(self, tmp_path):
         self.first_run(tmp_path, save_only_model=True)
-        assert max(logged(self.resumed(tmp_path, 20, AutoDrop), "learning_rate")[20:]) == self.found
+        assert max(logged(self.resumed(tmp_path, 20, AutoDrop), "learning_rate")[20:]) == self.found * HELD

@@ -52,7 +52,7 @@ def test_a_card_has_only_the_latest_runs_verdict(tmp_path):
 @pytest.mark.parametrize(
     ("options", "evidence", "next_time"),
     [
-        ({"lr": 0.01}, "the loss fell most at 0.03", "find_lr=True"),
+        ({"lr": 0.01}, "the loss fell most at 0.01", "find_lr=True"),
         ({"lr": 0.02, "find_lr": True}, "the loss fell most at", "keep your settings"),
         ({"lr": 1e-5, "find_lr": True}, "A whole run does best below", "pass the rate 0.0"),
         ({"lr": 0.03, "loss_weight": 0}, "could not tell", "keep your rate"),

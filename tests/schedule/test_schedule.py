@@ -69,7 +69,9 @@ def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
     decisions = play(schedule, [None] + [100.0] * 99)
     assert timeline(decisions) == {250: "saturated", 290: "drop"}
     assert [decisions[step].weight for step in range(250, 310, 10)] == [0, 1, 2, 3, 4, 0]
-    assert [schedule.now.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx([710 / 711, 355 / 711, 0, 0])
+    assert [schedule.now.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx(
+        [0.75 * 710 / 711, 0.75 * 355 / 711, 0, 0]
+    )
 
 
 @pytest.mark.parametrize("values", [[81.0] * 100, [90 + 0.1 * i for i in range(100)], [None] * 100])

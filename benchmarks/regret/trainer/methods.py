@@ -21,6 +21,16 @@ def cosine(training: Training, warmup_share: float) -> None:
     _train(training, lr_scheduler_type="cosine", warmup_steps=round(warmup_share * training.task.steps))
 
 
+def warmup_stable_decay(training: Training, warmup_share: float, decay_share: float) -> None:
+    steps = training.task.steps
+    _train(
+        training,
+        lr_scheduler_type="warmup_stable_decay",
+        warmup_steps=round(warmup_share * steps),
+        lr_scheduler_kwargs={"num_decay_steps": round(decay_share * steps), "decay_type": "linear"},
+    )
+
+
 def schedule_free(training: Training, warmup_share: float, momentum: float) -> None:
     settings = {"optim": "schedule_free_adamw", "adam_beta1": momentum, "lr_scheduler_type": "constant"}
     with trainer_for(training, warmup_steps=round(warmup_share * training.task.steps), **settings) as trainer:

@@ -19,11 +19,11 @@ STRIDE = 3
 TURN = 30  # degrees, between the effects of one rate and of the next lower
 GROWTH = 1.3  # of an effect that follows the one before
 VALLEY = 0.85  # of the best gain
-# The best rate for a few steps is too high for a whole run. But SGD's first steps bear far less than its later ones.
-SHARE = 0.45
-SHARE_UNDER_SGD = 3
+SHARE = 0.45  # the best rate for a few steps is too high for a whole run
+SHARE_UNDER_SGD = 1.7  # whose first steps often bear far less than its later ones
 ERRORS_TO_LOWER = 2  # by which another trial has to beat a sound one at the user's rate
 KEPT_WITHIN = 2.5  # times the user's rate
+KEPT_WITHIN_UNDER_SGD = 4.5
 
 
 def trial_steps(run_steps: int) -> int:
@@ -93,13 +93,15 @@ class Comparison:
         """Most users' rates are about right, so theirs stays unless the estimate is far from it."""
         limits, given, (_, estimate) = self._limits, self._limits.given, self._estimate()
         own, best = self._tried[0], self._best
+        estimate = min([estimate, *(effect.rate / STRIDE for effect in self._too_high if effect.harms)])
         if best is None or own not in self._sound:
-            estimate = min(estimate, given / STRIDE if own.harms else given)
+            estimate = min(estimate, given)
         elif given < best.rate and (self._has_learnt or _any_follows(self._sound)):
             estimate = max(given, min(estimate, best.rate))
         else:
             estimate = min(given, estimate) if best.beats(own, ERRORS_TO_LOWER) and best.rate < given else given
-        if given / KEPT_WITHIN <= estimate <= given * KEPT_WITHIN:
+        kept_above = KEPT_WITHIN_UNDER_SGD if limits.uses_sgd and not own.harms else KEPT_WITHIN
+        if given / kept_above <= estimate <= given * KEPT_WITHIN:
             return given
         return min(max(limits.lowest, float(f"{estimate:.2g}")), limits.highest)
 

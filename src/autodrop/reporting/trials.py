@@ -8,7 +8,7 @@ from .log import Log
 def describe(choice: ChoiceState) -> str:
     """Each trial's loss."""
     start, *tried = sorted(choice["trials"], key=lambda trial: trial["rate"])
-    losses = (f"{'NaN' if t['loss'] is None else format(t['loss'], '.4g')} at {t['rate']:.2g}" for t in tried)
+    losses = (f"{'a blow-up' if t['loss'] is None else format(t['loss'], '.4g')} at {t['rate']:.2g}" for t in tried)
     return f"in trials of {choice['steps']} steps, the loss went from {start['loss']:.4g} to {', '.join(losses)}"
 
 
@@ -39,5 +39,5 @@ def evidence(choice: ChoiceState | None) -> str:
         why_lower = " A whole run does best below the rate that is best for a few steps." * (choice["rate"] < best)
         return f"In {trials}, the loss fell most at {best:.2g}: from {start['loss']:.4g} to {loss:.4g}.{why_lower}"
     if choice["rate"] != choice["given"]:
-        return f"The loss did not clearly fall in {trials}, so the rate was set well below the lowest that raised it."
+        return f"The loss did not clearly fall in {trials}, so the rate was set below the lowest that upset it."
     return f"AutoDrop could not tell whether that is right: the loss did not clearly fall in {trials}."
