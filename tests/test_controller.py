@@ -182,7 +182,7 @@ class Operations(TorchDispatchMode):
 
 @pytest.mark.parametrize("policy", ["paper", "auto"])
 def test_only_measurements_touch_tensors_and_each_reads_back_once(monkeypatch, policy):
-    loop = Loop(policy=policy, interval=3, threshold=180, delay=2, total_steps=60)
+    loop = Loop(policy=policy, interval=3, threshold=180, delay=2, total_steps=60, recover=False)
     reads, step, to_list = [], loop.controller.step, torch.Tensor.tolist
     monkeypatch.setattr(torch.Tensor, "tolist", lambda tensor: reads.append(1) or to_list(tensor))
 

@@ -76,17 +76,16 @@ def _fits_the_model(run: Run) -> bool:
     run.follow_shapes()
     if not run.averages.running:
         return False
+    run.agree_on_constraints()
     if written := run.writes.names():  # as by a merge and reset; the next measurement tells
         messages.warn_of_an_average_after_a_write(run.log, written, run.steps)
-    else:
-        messages.warn_of_constraints(run.log, run.constraints.names(may_sync=True))
     return not written
 
 
 def _average_of(run: Run) -> Iterator[tuple[Shard, Tensor]]:
     """A weight that was frozen since the last measurement stays as it is."""
     if run.averages.running.is_finite():
-        trainable = run.followed.trainable_names()
+        trainable = set(run.followed.trainable_names()) - run.constrained
         yield from ((shard, values) for shard, values in run.averages.running.to_write() if shard.name in trainable)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 POLICIES = ("auto", "paper", "smoothed")
 DEFAULT_MAX_THRESHOLD = 1.0
-_FLAGS = ("keep_schedule", "observe", "offload", "early_drop", "find_lr", "recover", "keep_average", "open_ended")
+_FLAGS = ("keep_schedule", "observe", "offload", "early_drop", "find_lr", "keep_average", "open_ended")
 _FLAG_WORDS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _AMOUNT = r"(\d+(?:\.\d+)?)"
 # Days, hours, minutes and seconds. "1:30" is left out: Slurm reads it as minutes, and most people as hours.
@@ -43,7 +43,7 @@ class AutoDropConfig:
     early_drop: bool = _option(True, "Let 'auto' rehearse the first steps, and lower your rate if it is too high.")
     find_lr: bool = _option(False, "Let that rehearsal also raise your rate.")
     max_lr: float | None = _option(None, "Implies find_lr, and caps each rate that the largest group tries.")
-    recover: bool = _option(False, "After a blow-up, go back to the last good weights and go on.")
+    recover: bool | None = _option(None, "Go back to good weights after a blow-up; by default wherever that is safe.")
     keep_average: bool = _option(False, "Keep a running average of the weights, and evaluate that.")
     open_ended: bool = _option(False, "Take the run's number of steps as only a cap.")
     time_limit: float | str | None = _option(None, "End the ramp and the run within '90m', '3h', '1:30:00' or seconds.")
@@ -60,6 +60,7 @@ class AutoDropConfig:
             "threshold": _degrees("threshold", self.threshold),
             "max_threshold": _degrees("max_threshold", self.max_threshold),
             "time_limit": _seconds("time_limit", self.time_limit),
+            "recover": None if self.recover is None else _flag("recover", self.recover),
             **{name: _flag(name, getattr(self, name)) for name in _FLAGS},
         }
         _warn_if_yaml_may_have_made(self.time_limit)

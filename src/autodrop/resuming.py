@@ -46,7 +46,7 @@ class Resumer:
             self._once_loaded(partial(self._start_afresh, checkpoint_dir, trainer_step))
             return
         self.resume(saved)
-        run.reporter.note_load(checkpoint_dir)
+        run.reporter.note_load(run.steps, checkpoint_dir)
         self._unchecked = (
             None if has_its_model or saved.state["vectors"].get("best") else (saved.source, saved.fingerprint)
         )
@@ -101,6 +101,8 @@ class Resumer:
         """At the end of a run: the average that an evaluation at that checkpoint saw, if any."""
         run = self._run
         saved = read_folder(checkpoint_dir / self._folder_name, run.ranks)
+        if saved is None and run.config.keep_average:
+            raise StateError(checkpoint_dir / self._folder_name, "the folder is missing")
         if saved is None or saved.parts_for is None:  # with `save_only_model`, the model's own files hold it
             return
         with run.ranks.together(), blaming(saved.source):
@@ -149,6 +151,7 @@ class Resumer:
         run.start_over(step, run.rate.adopt(step, is_loaded=True))
         run.rehearsal.load({"choice": None, "may_rehearse": False})
         run.restart_measuring(weights_are_final=True)
+        self._keep_the_loaded_weights()
         messages.warn_of_missing_state(run.log, checkpoint_dir, run.steps, run.rate.largest())
 
     def _end_the_load(self, *, adopts_the_rate: bool) -> None:
@@ -168,6 +171,13 @@ class Resumer:
             run.restart_measuring(weights_are_final=True)
         elif adopts_the_rate:
             run.restart_measuring(weights_are_final=True)
+        self._keep_the_loaded_weights()
+
+    def _keep_the_loaded_weights(self) -> None:
+        """A hook does that ahead of the first step, by when the model is sure to be loaded."""
+        run = self._run
+        if not (run.counter.is_hooked or run.guard.copies):
+            run.guard.note_new_weights(run.steps)
 
     def _layout_for(self, saved: Saved) -> Layout:
         run = self._run

@@ -13,9 +13,10 @@ from .checkpoint.parts import Parts, VectorKind
 from .checkpoint.schema import FORMAT_VERSION, RunState
 from .config import AutoDropConfig
 from .ending.requests import EndRequests
-from .guarding.findings import BlowUp
+from .guarding.findings import BlowUp, FalseAlarm
 from .guarding.guard import Guard, Oversight
 from .guarding.kept import KeptWeights
+from .guarding.losses import is_on_the_host
 from .interrupts import signals_deferred
 from .measuring.meter import Meter
 from .rate.learning_rate import LearningRate
@@ -72,10 +73,11 @@ class Run:
         self.guard = Guard(config, oversight, schedule.settings.interval, **held)
         self.writes = OutsideWrites(weights)
         self.constraints = ConstraintWatch(layout)
+        self.constrained: set[str] = set()  # as all ranks last agreed
         self.optimizer_mode = OptimizerMode(optimizer.layers, self.writes.overlooking)
         self.meter = Meter(layout, ranks, schedule.plan.rule.sampling)
         self.averages = Averages(model, layout, ranks)
-        self.best = KeptWeights(model, weights, layout, ranks, None)  # of a checkpoint whose model was on trial
+        self.best = KeptWeights(model, weights, layout, ranks)  # of a checkpoint whose model was on trial
         self.start_over(0)
 
     @property
@@ -135,6 +137,7 @@ class Run:
 
     def begin_optimizer_step(self) -> None:
         self.constraints.before_step()
+        self.guard.loss_scale.find_the_scaler()
         rate = self.rate.begin_step()  # a kept schedule may have moved since the last step
         self.reporter.run_file.note_next_rate(rate)
         messages.warn_of_unseen_steps(self.log, self.counter.waiting, rate)
@@ -152,7 +155,10 @@ class Run:
             return
         self._agree_on_an_ending(attempts_left)
         self.set_rate()
-        self._guard(is_last=self.steps == self.last_step or attempts_left == 0)
+        self._guard(
+            is_last=self.steps == self.last_step or attempts_left == 0,
+            may_glance=attempts_left is None and is_on_the_host(loss),
+        )
         self._decide(has_stepped)
         if has_stepped and self.guard.jumped_at is None:
             self._update_the_running_average()
@@ -191,30 +197,47 @@ class Run:
 
     def set_rate(self) -> None:
         scale = self.schedule.now.scale(self.steps) * self.guard.scale(self.steps)
-        self.rate.set(self.steps, scale, self.schedule.floor(self.steps), may_rise=self.schedule.requested_end is None)
+        floor = self.schedule.floor(self.steps)
+        self.rate.set(self.steps, scale, floor, may_rise=self.schedule.requested_end is None)
         self.reporter.run_file.note_next_rate(self.rate.largest())
 
-    def _guard(self, *, is_last: bool) -> None:
+    def _guard(self, *, is_last: bool, may_glance: bool) -> None:
+        """Where a loop has waited for its loss anyway, a glance may spare the next forward pass a NaN."""
+        if may_glance and self.guard.recovers and self.followed.layout.is_replicated:
+            self.follow_shapes()
+            if self.followed.layout.everything.glance_shows_nan():
+                self.guard.suspect()
         wait = self.schedule.now.due - self.steps
-        if self.guard.is_due(self.steps, self.counter.skipped_in_a_row, steps_to_a_measurement=wait, is_last=is_last):
-            self._look_for_a_blow_up(is_last=is_last)
+        if is_last and not self.guard.is_idle:
+            self.insist_on_sound_weights()
+        elif self.guard.is_due(self.steps, self.counter.skipped_in_a_row, steps_to_a_measurement=wait):
+            self._act_on(self.guard.look)
 
-    def insist_on_finite_weights(self) -> None:
-        """Go back if they are not, or else raise. All ranks call this together."""
-        self.follow_shapes()
-        if not self.guard.weights_are_finite():
-            self._look_for_a_blow_up(is_last=True)
+    def insist_on_sound_weights(self) -> None:
+        """Go back if they are not, or raise if they are not finite. All ranks call this together."""
+        self._act_on(self.guard.check)
 
-    def _look_for_a_blow_up(self, *, is_last: bool) -> None:
+    def mends_weights_that_are_not_finite(self) -> bool:
+        """After a forward pass has raised. Replicas all have such weights, and a sharded pass cannot be repeated."""
+        layout = self.followed.layout
+        try:
+            is_the_cause = bool(self.guard.copies) and layout.is_replicated and not layout.everything.are_finite()
+        except RuntimeError:  # the device has failed
+            return False
+        if is_the_cause:
+            self.insist_on_sound_weights()
+        return is_the_cause
+
+    def _act_on(self, look: Callable[[int], BlowUp | FalseAlarm | None]) -> None:
         self.follow_shapes()
         was_calm = self.guard.jumped_at is None
-        finding = self.guard.look(self.steps, is_last=is_last)
+        with self.writes.overlooking():
+            finding = look(self.steps)
         jumped_at = finding.step if isinstance(finding, BlowUp) and finding.losses else self.guard.jumped_at
         if jumped_at is not None and was_calm:  # the weights from the step before caused that loss
             self.averages.forget_running_since(jumped_at - 1)
         goes_back = isinstance(finding, BlowUp) and finding.back_to is not None
         if goes_back or (jumped_at is not None and self.averages.window):
-            self.writes.overlook()
             self.restart_measuring(weights_are_final=True)
         if finding is not None:
             self.set_rate()
@@ -224,7 +247,7 @@ class Run:
         if (measurement := self._observe(has_stepped)) is None:
             return
         if self.guard.jumped_at is not None:  # such weights enter no average
-            measurement = replace(measurement, finite=False)
+            measurement = replace(measurement, is_calm=False)
         rate_before = self.rate.largest()
         decision = self._apply(self.schedule.update(self.steps, measurement))
         self.reporter.note_decision(self.steps, measurement.angle, decision, rate_before)
@@ -272,19 +295,28 @@ class Run:
         """Returns what was done."""
         if self.config.observe:
             return decision.as_observed()
+        if decision.weight and any(self.ranks.gather(self.weights.find_unread_precision() is not None)):
+            decision = replace(decision, weight=0)  # the optimizer's own masters would undo the average
         if decision.weight:
             self.averages.add_to_window(decision.weight)
         loads_the_average = decision.event == "drop" and decision.weight
         if loads_the_average:
+            self.agree_on_constraints()
+            average = (pair for pair in self.averages.window.to_write() if pair[0].name not in self.constrained)
             with signals_deferred(), layers_in_training_mode(self.model):
-                overwrite(self.weights, self.ranks, self.averages.window.to_write())
-            messages.warn_of_constraints(self.log, self.constraints.names(may_sync=False))
+                overwrite(self.weights, self.ranks, average)
         if not decision.averaged:
             self.averages.discard_window()
         if loads_the_average:
             self.meter.note_jump_to_average()
         self.set_rate()
         return decision
+
+    def agree_on_constraints(self) -> None:
+        """Replicas agree anyway, so one of them may call this alone."""
+        own = self.constraints.names()
+        self.constrained = own if self.followed.layout.is_replicated else set().union(*self.ranks.gather(own))
+        messages.tell_of_constraints(self.log, sorted(self.constrained))
 
     def _update_the_running_average(self) -> None:
         if self.config.keep_average and self.averages.is_update_due(self.steps):
@@ -342,7 +374,7 @@ class Run:
 
     def follow_layout(self, layout: Layout) -> None:
         self.followed.adopt(layout)
-        for part in (self.constraints, self.meter, self.averages, self.guard, self.best.snapshot):
+        for part in (self.constraints, self.meter, self.averages, self.guard, self.best):
             part.follow(layout)
 
     def follow_weights(self) -> bool:
@@ -368,7 +400,7 @@ class Run:
 
     @property
     def parts(self) -> Parts:
-        config, meter, averages, good = self.config, self.meter, self.averages, self.guard.good
+        config, meter, averages, copies = self.config, self.meter, self.averages, self.guard.copies
         names = (
             "counter",
             "rehearsal",
@@ -378,6 +410,7 @@ class Run:
             "meter",
             "averages",
             "writes",
+            "constraints",
             "requests",
             "reporter",
         )
@@ -387,7 +420,8 @@ class Run:
             ),
             "average": VectorKind(averages.saved_window, averages.load_window, belongs_to_the_plan=True),
             "running": VectorKind(averages.saved_running, averages.load_running, is_kept=config.keep_average),
-            "good": VectorKind(good.saved, good.load, is_kept=config.recover),
+            "good": VectorKind(copies.good.saved, copies.good.load, is_kept=self.guard.recovers),
+            "candidate": VectorKind(copies.candidate.saved, copies.candidate.load, is_kept=self.guard.recovers),
             "best": VectorKind(self.best.saved, self.best.load),
         }
         return Parts({name: getattr(self, name) for name in names}, kinds)

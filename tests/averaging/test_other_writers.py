@@ -150,14 +150,14 @@ CONSTRAINTS = {
 @pytest.mark.parametrize("keep_average", [True, False])
 @pytest.mark.parametrize("comes_first", [True, False])
 @pytest.mark.parametrize("constraint", CONSTRAINTS)
-def test_a_constraint_that_an_average_may_break_is_named(tmp_path, constraint, comes_first, keep_average, warned):
+def test_a_constraint_that_an_average_may_break_is_found(tmp_path, constraint, comes_first, keep_average, said):
     class Constrains(TrainerCallback):
         def on_step_end(self, args, state, control, model, **_):
             CONSTRAINTS[constraint](model.first.weight)
 
     callbacks = [Constrains, AutoDrop(keep_average=keep_average)]
     make_trainer(tmp_path, callbacks if comes_first else callbacks[::-1]).train()
-    assert warned().count("something changes first.weight after each optimizer step") == 1
+    assert " ".join(said()).count("something changes first.weight after each step") == 1
 
 
 def test_a_generation_engine_has_the_average_for_evaluations_alone(tmp_path):

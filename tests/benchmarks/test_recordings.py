@@ -18,7 +18,7 @@ BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
 
 
 def test_a_recording_has_the_losses_of_a_real_rehearsal(set_tasks, tmp_path, monkeypatch, capsys):
-    set_tasks(toy=replace(TOY, steps=100, seeds=2))
+    set_tasks(toy=replace(TOY, steps=100))
     monkeypatch.setattr(command, "WHOLE_RUN_GRID", (1,))
     regret(["run", "--output", str(tmp_path), "--methods", "linear-warmup"])
     for verb in ("run", "table"):
@@ -27,11 +27,11 @@ def test_a_recording_has_the_losses_of_a_real_rehearsal(set_tasks, tmp_path, mon
     recorded = json.loads((tmp_path / "recorded/results.jsonl").read_text().splitlines()[0])
     real = execute(Run("toy", "autodrop", recorded["rate"], 0, METHODS["autodrop"].candidates[0]), None)
     for rate, loss in real["trials"][:2]:
-        assert sum(replay.trial_at(recorded, rate).losses[6:]) / 6 == pytest.approx(loss, rel=1e-3)
+        assert sum(replay.trial_at(recorded, rate).losses[4:]) / 4 == pytest.approx(loss, rel=1e-3)
 
 
 def test_the_published_runs_hold_while_the_rule_gives_their_rates():
-    """Not in each run: the recorded losses are interpolated, and Trainer's own tasks have other dropout there."""
+    """Not in each run: the recorded rates are only near those tried, and Trainer's own tasks have other dropout there."""
     lines = {name: (BENCHMARKS / name / "results.jsonl").read_text().splitlines() for name in ("recordings", "regret")}
     recordings, runs = ([*map(json.loads, lines[name])] for name in lines)
     trials = {(one["task"], one["seed"], one["options"].get("steps")): one for one in recordings}

@@ -55,7 +55,7 @@ def made(monkeypatch):
             split: {"loss": penalty * (1 + abs(math.log10((run.rate or 0.3) / best)))}
             for split, best in (("validation", 0.03), ("test", 0.003))
         }
-        return {**run.describe(), **scores, "cpu_seconds": 1}
+        return {**run.describe(), **scores, "found_lr": run.rate, "extra_steps": 6, "cpu_seconds": 1}
 
     monkeypatch.setattr(command, "execute", pretend)
     return made
@@ -96,8 +96,8 @@ def test_digests_follow_the_code_that_is_used(package, old, new, changes):
 def test_the_search_widens_to_the_best_validation_loss(results, made, tmp_path):
     main(["run", "--output", str(tmp_path), "--methods", "wsd", "--seeds", "1"])
     results.reload()
-    for method in ("linear", "wsd"):
-        assert [runs[0].rate for runs in make_plan(results, "toy", method, 1).columns.values()] == [0.003, 0.03, 0.3]
+    for method, rates in (("linear", [0.003, 0.03, 0.3]), ("wsd", [0.03])):
+        assert [runs[0].rate for runs in make_plan(results, "toy", method, 1).columns.values()] == rates
     assert make_plan(results, "toy", "wsd", 1).columns["tuned"][0].options["decay_share"] == 0.5
 
 
@@ -124,45 +124,41 @@ def test_a_changed_task_loses_only_its_own_results(results, set_tasks, made, tmp
     assert {json.loads(line)["task"] for line in (tmp_path / "results.jsonl").read_text().splitlines()} == {"toy"}
 
 
-def test_a_new_rule_version_takes_away_autodrops_figures(results, set_tasks, made, tmp_path, monkeypatch):
-    set_tasks(toy=replace(TOY, seeds=1))
+def test_a_new_rule_version_takes_away_autodrops_figures(results, made, tmp_path, monkeypatch):
     output = ["--output", str(tmp_path)]
     main(["run", *output])
     main(["publish", *output])
     published = (tmp_path / "results.md").read_text()
-    assert "| linear decay |  | 0.500 | 1.000 |  | 1.500 |  | 0.03 | 2.000 |" in published
-    assert "| `AutoDrop()` | 1.000 | 0.500 | 1.000 | 1.261 | 1.500 | 2.000 |" in published
-    assert f"autodrop `{runs.method_code('autodrop')}`" in published
-    assert "…" not in published and "| mean (runs that kept their rate) |" in published
+    assert "| linear decay | 0.500 | 1.000 | 1.500 |" in published and "| Toy | 0.03 | 2.000 |" in published
+    assert "| Toy | 1.000 | 0.500 | 1.000 | 1.261 | 1.500 | 2.000 |" in published
+    assert "| Toy | 10% (2 of 2) |" in published and "on the held-out seed 2 | 1.000 |" in published
 
     monkeypatch.setattr(runs, "RULE_VERSION", 0)
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
     main(["publish", *output])
     published = (tmp_path / "results.md").read_text()
-    assert "**Incomplete:**" in published
-    assert "| `AutoDrop()` | … | … | … | … | … | … |" in published
-    assert "| linear decay |  | 0.500 | 1.000 |" in published
+    assert "| AutoDrop, with" not in published and "| linear decay | 0.500 | 1.000 |" in published
 
 
 def test_a_blow_up_in_any_run_is_counted_and_named(results, set_tasks, tmp_path):
     set_tasks(toy=TOY)
     for rate, events, watch in [(1, [], runs.watch_code()), (2, [[9, "blow-up"]], runs.watch_code()), (3, [], "other")]:
         results.add({**Run("toy", "autodrop", rate, 0).describe(), "events": events, "watch_code": watch})
-    document = tables.document(results, ["toy"], ["autodrop"], "test")
-    assert "Of the 2 runs" in document and "1 reported a blow-up. One was autodrop on toy at 2." in document
+    document = tables.document(results, ["toy"], "test", 2, shows_gaps=False)
+    assert "Of its 2 runs" in document and "1 reported a blow-up. One was autodrop on toy at 2." in document
 
 
-def test_a_task_that_a_peer_lacks_leaves_a_gap_and_no_mean_of_the_others(results, set_tasks, made, tmp_path):
+def test_what_is_incomplete_is_marked_in_a_preview_and_is_not_published(results, set_tasks, made, tmp_path, capsys):
     set_tasks(toy=TOY, new=replace(TOY, title="Newcomer"))
     output = ["--output", str(tmp_path)]
     main(["run", *output, "--tasks", "toy"])
     main(["run", *output, "--methods", "autodrop", "--columns", "1"])
+    main(["table", *output])
+    assert "| Newcomer | … | … | 1.000 | … | … | … |" in capsys.readouterr().out
     main(["publish", *output])
-    _, everything, common, _, held_out, *_ = (tmp_path / "results.md").read_text().split("\n## ")
-    assert "| Prodigy | … |" in everything
-    assert "| Prodigy | 1.500 |" in common
-    for table in (everything, held_out):
-        assert "| `AutoDrop()` | … | … | 1.000 (1.000) | … |" in table
+    published = (tmp_path / "results.md").read_text()
+    assert "…" not in published and "| AutoDrop | tuned |\n" in published and "| Newcomer | 1.000 |\n" in published
+    assert "## The 1 tasks on which all peers have run" in published and "| Prodigy | 1.500 |" in published
 
 
 def test_the_held_out_seed_runs_only_in_full_plans(results, made, tmp_path):
@@ -177,7 +173,7 @@ def test_the_usual_rate_is_never_tuned(results, set_tasks, made, tmp_path):
     main(["run", "--output", str(tmp_path), "--methods", "usual-rate"])
     results.reload()
     columns = make_plan(results, "toy", "usual-rate").columns
-    assert [run.rate for runs in columns.values() for run in runs] == 12 * [2e-5]
+    assert [run.rate for runs in columns.values() for run in runs] == 6 * [2e-5]
 
 
 def test_two_workers_share_the_runs_and_repeat_none(results, made, tmp_path, monkeypatch):

@@ -43,7 +43,7 @@ def test_schedule_free_goes_on_from_a_stop_as_if_there_were_none(monkeypatch):
 
 
 def test_publishing_needs_every_run_of_the_present_rules(set_tasks, tmp_path, monkeypatch):
-    set_tasks(toy=replace(TOY, seeds=1))
+    set_tasks(toy=TOY)
     folders = ["--output", str(tmp_path / "stops"), "--rates", str(tmp_path)]
     with pytest.raises(SystemExit, match="Run the regret benchmark first"):
         main(["run", *folders])

@@ -7,15 +7,18 @@ pytest.importorskip("prodigyopt")
 
 from toy_task import TOY
 
+from benchmarks.regret.corpora import Characters
 from benchmarks.regret.methods import METHODS
 from benchmarks.regret.peers import linear_decay
-from benchmarks.regret.runs import Run, execute
+from benchmarks.regret.runs import Run, execute, start_training
 from benchmarks.regret.scratch import LinearProbe
-from benchmarks.regret.tasks import Task, TrainerTask
+from benchmarks.regret.tasks import TASKS, Task, TrainerTask
 from benchmarks.regret.trainer.data import Examples
 from benchmarks.regret.trainer.models import SmallLlama
 from benchmarks.regret.trainer.same_batches import trainer_with_the_loops_batches
 from benchmarks.regret.training import Training
+
+MUON = TASKS["gpt-muon"]
 
 
 class Counting(Examples):
@@ -46,7 +49,7 @@ COUNTING = TrainerTask(
 
 
 @pytest.mark.parametrize(
-    "method", ["linear-warmup", "range-test", "wsd", "prodigy", "schedule-free", "autodrop", "fixed-timing"]
+    "method", ["linear-warmup", "range-test", "wsd", "cosine", "prodigy", "schedule-free", "autodrop", "fixed-timing"]
 )
 def test_a_method_trains_alike_in_trainer_and_in_a_plain_loop(set_tasks, method):
     set_tasks(trainer=COUNTING, loop=Task(**asdict(COUNTING)))
@@ -79,4 +82,18 @@ def test_the_rehearsal_is_recorded(set_tasks):
     for task in ("loop", "trainer"):
         result = execute(Run(task, "autodrop", 3.0, 0, METHODS["autodrop"].candidates[0]), None)
         assert result["found_lr"] < 0.1
-        assert [rate for rate, _ in result["trials"][:4]] == [0, 3, 9, 1]
+        assert [rate for rate, _ in result["trials"][:3]] == [0, 3, 0.3333]
+        assert 16 < result["extra_steps"] <= 8 * len(result["trials"])
+
+
+def test_muon_has_the_matrices_and_adamw_the_rest_at_a_lower_rate(set_tasks):
+    class Letters(Characters):
+        def __init__(self, folder):
+            self.vocabulary = 11
+            self.splits = dict.fromkeys(("train", "validation", "test"), torch.arange(500) % 11)
+
+    set_tasks(muon=replace(MUON, data=Letters, steps=100, batch_size=2))
+    muon, adamw = start_training(run := Run("muon", "autodrop", 3.0, 0), None).usual_optimizer().param_groups
+    assert (len(muon["params"]), adamw["lr"]) == (8, pytest.approx(0.9)) and "ns_steps" in muon
+    result = execute(replace(run, options=METHODS["autodrop"].candidates[0]), None)
+    assert result["found_lr"] < 1 and result["test"]["error"] == 0

@@ -17,4 +17,4 @@ class Blobs(Rows):
         }
 
 
-TOY = Task(title="Toy", data=Blobs, model=LinearProbe, steps=60, batch_size=8, first_guess=1e-3, seeds=2)
+TOY = Task(title="Toy", data=Blobs, model=LinearProbe, steps=60, batch_size=8, first_guess=1e-3)

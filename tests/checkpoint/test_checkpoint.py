@@ -100,7 +100,7 @@ def flip_last_bit(data):
         ("json", lambda data: b"\xff\x00\xfe" * 9, "not valid JSON"),
         ("json", lambda data: b"[1]", "not AutoDrop's state"),
         ("json", lambda data: data.replace(b'"level": 1.0', b'"level": 7.0'), "checksum"),
-        ("json", lambda data: data.replace(b'"format_version": 7', b'"format_version": 8'), "8 is newer"),
+        ("json", lambda data: data.replace(b'"format_version": 8', b'"format_version": 9'), "9 is newer"),
         ("tensors", None, "missing"),
         ("tensors", lambda data: data[:-4], "cut short"),
         ("tensors", lambda data: b"", "cut short"),

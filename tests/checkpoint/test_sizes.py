@@ -32,7 +32,7 @@ def test_file_has_a_tensor_for_each_block_and_not_for_each_parameter(tmp_path):
     wander(optimizer, controller, 22)
     controller.save_state(tmp_path)
     with safe_open(next(tmp_path.glob("autodrop/*.safetensors")), "pt") as file:
-        assert (len(file.keys()), file.metadata()) == (20 + 1, None)
+        assert (len(file.keys()), file.metadata()) == (20 + 2 + 1, None)  # snapshots, good weights, the index
 
 
 @pytest.mark.parametrize("policy", ["paper", "smoothed"])

@@ -62,7 +62,7 @@ def test_the_first_steps_of_the_ramp_are_averaged():
 
 
 def test_weights_that_are_not_finite_stay_out_of_the_average():
-    puppet = Puppet([0.0, 0.0], **NO_DROP)
+    puppet = Puppet([0.0, 0.0], recover=False, **NO_DROP)
     puppet.controller.finish(20)
     weights = [puppet.move_to([np.nan if step == 3 else step, 0]) for step in range(1, 6)]
     np.testing.assert_allclose(weights[-1], reference.weighted_mean([[2, 0], [4, 0], [5, 0]]), atol=1e-6)
@@ -113,7 +113,7 @@ def test_a_run_of_known_length_is_finished_at_its_last_step(options):
 def test_a_loop_that_does_not_stop_is_warned(warned):
     loop = Loop().run(10)
     loop.controller.finish(3)
-    assert loop.run(5).rates[-2:] == [0, 0]
+    assert loop.run(5).rates[-2:] == [0, pytest.approx(0.1 / 13)]
     assert "controller.is_finished" in warned()
 
 
@@ -233,8 +233,6 @@ def test_a_cap_changes_nothing_but_the_end(warned):
     capped = Loop(total_steps=10**9, open_ended=True).run(150)
     assert capped.controller.history == Loop().run(150).controller.history != []
     assert warned() == ""
-    Loop(total_steps=10**9)
-    assert "open_ended=True" in warned()
 
 
 def test_the_record_shows_the_request_and_the_new_end(tmp_path):

@@ -9,6 +9,8 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 from classifier.data.errors import DataError
+from classifier.data.folders import scan
+from classifier.data.metadata import read_metadata
 from classifier.data.splits import load_for, load_rows
 from classifier.flags.arguments import DataArguments
 from example_data import write_parquet
@@ -230,6 +232,7 @@ def test_metadata_without_splits(tmp_path, folders, count):
         (b"file_name,label\n../0.png,x\n", "lists '../0.png', which is not a file inside its folder"),
         (b"file_name,label\n,x\n", "lists None"),
         (b"file_name,label\ngone.png,x\n", "none of the images that .* lists is there"),
+        (b"image,label\nbus/0.png,cat\n", "lists images, and has no column 'file_name'"),
         (b"file_name,label\nbus/0.png,caf\xe9\n", "metadata.csv: it is not in UTF-8"),
         (b"file_name,label\nbus/0.png,x\ntrain/0.png,x\ntest/0.png,y\n", "whether test, train in .* are splits"),
         (b"file_name,label\ntest/0.png,x\ntest/1.png,y\n", "no train split, only test"),
@@ -288,3 +291,24 @@ def test_the_main_process_alone_prints_what_was_found(tmp_path, monkeypatch):
         "Classes (2): a, \\u732b",
         "Files left out, with no label or in no split: 1 in the top folder, 3 in pred, 1 in train",
     ]
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.replace(",", ";").encode(),
+        lambda text: f"sep=;\r\n{text.replace(',', ';')};\r\n".encode("utf-8-sig"),
+        lambda text: text.replace(",", "\t").encode("utf-16"),
+        lambda text: text.replace("file_name,label", "File_Name, Label ").encode(),
+        lambda text: text.replace("cat\n", "cat \n", 1).replace(",dog", " ,\xa0dog", 1).encode(),
+    ],
+    ids=["semicolons", "sep= and an empty row", "Unicode text", "capitals", "spaces"],
+)
+def test_metadata_as_a_spreadsheet_saves_it(tmp_path, save):
+    names = [str(path.relative_to(tmp_path)) for path in sorted(write(tmp_path, "bus,car").glob("*/*.png"))]
+    text = "file_name,label\n" + "".join(f"{name},{('cat', 'dog')[row % 2]}\n" for row, name in enumerate(names))
+    tables = []
+    for content in (text.encode(), save(text)):
+        (tmp_path / "metadata.csv").write_bytes(content)
+        tables.append(read_metadata(scan(tmp_path), lambda name: name.endswith(".png")))
+    assert tables[0] == tables[1] != {}

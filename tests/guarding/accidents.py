@@ -4,7 +4,7 @@ import math
 
 import torch
 from helpers import Loop, Regressor, batch, flat
-from transformers import TrainerCallback
+from transformers import Trainer, TrainerCallback
 
 
 def nan_gradient(model, _):
@@ -52,6 +52,11 @@ def findings(history):
 def held_out_loss(model):
     with torch.no_grad():
         return model.eval()(**batch(-1, 2000))["loss"].item()
+
+
+class InOrder(Trainer):
+    def _get_train_sampler(self, *_):
+        return torch.utils.data.SequentialSampler(self.train_dataset)
 
 
 class Accident(TrainerCallback):

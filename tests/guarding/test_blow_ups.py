@@ -1,4 +1,4 @@
-"""What happens at a blow-up without `recover`."""
+"""How a blow-up is seen, and what happens where AutoDrop does not go back."""
 
 import math
 
@@ -23,7 +23,7 @@ def finite_checkpoints(folder):
 @pytest.mark.parametrize("options", [{}, {"keep_average": True}, {"policy": "paper", "interval": 1000}])
 @pytest.mark.parametrize("step", [15, 21])
 def test_trainer_stops_before_a_good_checkpoint_is_rotated_away(tmp_path, step, options):
-    trainer = make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop(**options)], **ROTATING)
+    trainer = make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop(recover=False, **options)], **ROTATING)
     with pytest.raises(RuntimeError, match=rf"NaN or infinite by step {step}.*checkpoint-14\. With recover=True"):
         trainer.train()
     assert finite_checkpoints(tmp_path) == {"checkpoint-14": True}
@@ -33,13 +33,17 @@ def test_trainer_stops_before_a_good_checkpoint_is_rotated_away(tmp_path, step, 
 def test_the_error_names_the_checkpoint_that_was_resumed(tmp_path):
     make_trainer(tmp_path, [AutoDrop], **{**ROTATING, "max_steps": 14}).train()
     with pytest.raises(RuntimeError, match=r"last good checkpoint is .*checkpoint-14"):
-        make_trainer(tmp_path, [Accident(nan_gradient, 16), AutoDrop], **ROTATING).train(resume_from_checkpoint=True)
+        make_trainer(tmp_path, [Accident(nan_gradient, 16), AutoDrop(recover=False)], **ROTATING).train(
+            resume_from_checkpoint=True
+        )
 
 
 @pytest.mark.parametrize(("step", "warmup_steps", "latest"), [(90, 0, 90), (5, 80, 11)])
 def test_also_at_the_last_step_and_in_a_warm_up(tmp_path, step, warmup_steps, latest):
-    trainer = make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop], max_steps=90, warmup_steps=warmup_steps)
-    with pytest.raises(RuntimeError, match=f"by step {step}, and stayed so. No checkpoint was saved"):
+    trainer = make_trainer(
+        tmp_path, [Accident(nan_gradient, step), AutoDrop(recover=False)], max_steps=90, warmup_steps=warmup_steps
+    )
+    with pytest.raises(RuntimeError, match=f"by step {step}, and stayed so. No checkpoint was saved,"):
         trainer.train()
     assert trainer.state.global_step == latest
 
@@ -50,7 +54,9 @@ def test_and_where_another_callback_stops_the_run(tmp_path):
             control.should_training_stop = state.global_step == 3
 
     with pytest.raises(RuntimeError, match="NaN or infinite"):
-        make_trainer(tmp_path, [Accident(nan_gradient, 3), AutoDrop(keep_average=True), Stops], warmup_steps=9).train()
+        make_trainer(
+            tmp_path, [Accident(nan_gradient, 3), AutoDrop(recover=False, keep_average=True), Stops], warmup_steps=9
+        ).train()
 
 
 def test_a_callback_that_undoes_the_step_and_an_observer_get_only_a_warning(tmp_path, warned):
@@ -61,13 +67,13 @@ def test_a_callback_that_undoes_the_step_and_an_observer_get_only_a_warning(tmp_
                 optimizer.state.clear()
 
     for step in (10, 11):
-        make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop, Undoes]).train()
+        make_trainer(tmp_path, [Accident(nan_gradient, step), AutoDrop(recover=False), Undoes]).train()
     make_trainer(tmp_path, [Accident(nan_gradient, 10), AutoDrop(observe=True)]).train()
     assert warned().count("weights are NaN or infinite") == 3
 
 
 def test_an_own_loop_is_warned_with_the_step(warned):
-    loop = GuardedLoop({33: nan_gradient}, total_steps=4000).run(100)
+    loop = GuardedLoop({33: nan_gradient}, total_steps=4000, recover=False).run(100)
     assert loop.findings == [(40, "blow-up")]
     assert warned().count("NaN") == 1 and "since step 33" in warned()
 
@@ -163,3 +169,20 @@ def test_epochs_of_a_calm_trainer_run_raise_no_alarm(tmp_path):
     callback = AutoDrop()
     make_trainer(tmp_path, [callback], data=rows(200), max_steps=400, learning_rate=0.01).train()
     assert findings(callback.history) == []
+
+
+def test_the_checkpoint_that_is_called_good_is_from_before_a_jump(tmp_path):
+    callbacks = [Accident(damaged_moments, 95), Accident(nan_gradient, 140), AutoDrop(recover=False)]
+    options = {"max_steps": 300, "learning_rate": 0.003, "save_strategy": "steps", "save_steps": 25}
+    with pytest.raises(RuntimeError, match=r"good checkpoint is .*checkpoint-75"):
+        make_trainer(tmp_path, callbacks, data=rows(1200), **options).train()
+
+
+def test_a_loss_that_is_up_does_not_put_off_the_ramp():
+    state = staged_losses(lambda step: 5.0 if step > 740 else 1.0, 800)
+    assert events(state["history"]) == [800]
+
+
+def test_a_rise_that_no_score_confirms_is_no_blow_up_in_the_verdict():
+    verdict = GuardedLoop({100: damaged_moments}).run(400).controller._attachment.run.reporter.verdict
+    assert "could not tell whether the data or the weights" in verdict[2] and "blow-up" not in " ".join(verdict)

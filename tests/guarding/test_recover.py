@@ -7,12 +7,28 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from accidents import Accident, GuardedLoop, damaged_moments, findings, held_out_loss, nan_gradient
-from helpers import HELD, Normalised, Regressor, batch, everything, flat, make_trainer, rows
-from transformers import Trainer
+from accidents import Accident, GuardedLoop, InOrder, damaged_moments, findings, held_out_loss, nan_gradient
+from helpers import HELD, Normalised, Regressor, batch, everything, flat, logged, make_trainer, rows
+from transformers import EarlyStoppingCallback
 
-from autodrop import AutoDrop
+from autodrop import AutoDrop, AutoDropController
 from autodrop.weights import memory
+
+
+class WithCompanions(Normalised):
+    """Has an EMA that it writes through `.data`, a count, and a running mean that it does not save."""
+
+    def __init__(self):
+        super().__init__()
+        self.follower = copy.deepcopy(self.first).requires_grad_(False)
+        self.register_buffer("count", torch.tensor(0))
+        self.register_buffer("unsaved", torch.zeros(()), persistent=False)
+
+    def forward(self, x, labels):
+        self.follower.weight.data.lerp_(self.first.weight.data, 0.1)
+        self.count += 1
+        self.unsaved = self.unsaved.lerp(self.first.weight.data.mean(), 0.1)
+        return super().forward(x, labels)
 
 
 def undisturbed():
@@ -74,7 +90,7 @@ def test_with_no_room_on_the_host_the_good_weights_wait_on_disk(tmp_path, monkey
 def test_the_rate_warms_up_afterwards_and_batch_norm_is_mended():
     loop = GuardedLoop({30: nan_gradient}, model=Normalised(), recover=True, total_steps=1000).run(70)
     assert loop.findings == [(30, "recovery")]
-    assert loop.rates[30:52] == pytest.approx([0.01 * HELD * min(1, step / 20) for step in range(1, 23)])
+    assert loop.rates[30:52] == pytest.approx([0.01 * HELD * min(1, step / 10) for step in range(1, 23)])
     late = GuardedLoop({22: nan_gradient}, model=Normalised(), recover=True, total_steps=1000).run(70)
     assert held_out_loss(late.model) < 2
 
@@ -137,32 +153,31 @@ def test_a_spike_that_heals_is_left_alone():
 
 
 @pytest.mark.parametrize("accident", [nan_gradient, damaged_moments])
-def test_a_resume_at_any_step_recovers_too(accident):
-    whole, saved = GuardedLoop({101: accident}, recover=True).run(90), []
-    for _ in range(55):
+def test_a_resume_at_any_step_goes_back_alike(accident):
+    def start():
+        return GuardedLoop({101: accident}, model=WithCompanions(), recover=True)
+
+    whole, saved = start().run(70), []
+    for _ in range(75):
         saved.append(copy.deepcopy([part.state_dict() for part in (whole.model, whole.optimizer, whole.controller)]))
         whole.run(1)
-    expected = held_out_loss(whole.run(55).model)
-    for step, states in list(enumerate(saved, start=90))[::2]:
-        loop = GuardedLoop({101: accident}, recover=True)
+    whole.run(55)
+    assert [event for _, event in whole.findings] == ["recovery"]
+    for step, states in list(enumerate(saved, start=70))[::3]:
+        loop = start()
         for part, state in zip((loop.model, loop.optimizer, loop.controller), states, strict=True):
             part.load_state_dict(state)
         loop.step = step
-        assert held_out_loss(loop.run(200 - step).model) < 1.1 * expected, f"from step {step}"
-        assert [event for _, event in loop.findings] == ["recovery"]
+        assert everything(loop.run(200 - step).model) == everything(whole.model), f"from step {step}"
 
 
-def test_it_is_refused_beside_observe_and_with_no_room(monkeypatch):
+def test_it_is_refused_beside_observe_and_with_no_room(monkeypatch, warned):
     with pytest.raises(ValueError, match="recover=True is not allowed"):
         AutoDrop(recover=True, observe=True)
     monkeypatch.setattr(memory, "_HOST_SHARE", 0)
     with pytest.raises(MemoryError, match="recover=True needs two copies"):
         GuardedLoop(recover=True)
-
-
-class InOrder(Trainer):
-    def _get_train_sampler(self, *_):
-        return torch.utils.data.SequentialSampler(self.train_dataset)
+    assert GuardedLoop().run(30).findings == [] and "cannot go back after a blow-up" in warned()
 
 
 def train(folder, *callbacks, data=None, **arguments):
@@ -177,7 +192,7 @@ def train(folder, *callbacks, data=None, **arguments):
 
 @pytest.mark.parametrize(("accident", "step"), [(nan_gradient, 150), (damaged_moments, 150), (damaged_moments, 280)])
 def test_under_trainer(tmp_path, accident, step):
-    callback = AutoDrop(recover=True)
+    callback = AutoDrop()
     trainer = train(tmp_path, Accident(accident, step), callback)
     assert [event for _, event in findings(callback.history)] == ["recovery"]
     assert held_out_loss(trainer.model) < 1.03 * held_out_loss(train(tmp_path, AutoDrop()).model)
@@ -203,6 +218,114 @@ def test_under_trainer_even_a_drastic_change_of_data_leaves_the_weights_alone(tm
     data = [{**row, "labels": row["labels"] * (-4 if index > 2400 else 1)} for index, row in enumerate(rows(4800))]
     callback = AutoDrop(recover=True, interval=300)
     guarded = train(tmp_path, callback, data=data)
-    plain = train(tmp_path, AutoDrop(interval=300), data=data)
+    plain = train(tmp_path, AutoDrop(recover=False, interval=300), data=data)
     assert findings(callback.history) == []
     assert everything(guarded.model) == everything(plain.model)
+
+
+@pytest.mark.parametrize("step", [5, 153])
+def test_by_default_all_that_follows_the_weights_goes_back_with_them(step):
+    loop = GuardedLoop({step: nan_gradient}, model=WithCompanions())
+    seen = [copy.deepcopy(loop.model)] + [copy.deepcopy(loop.run(1).model) for _ in range(step + 2)]
+    ((at, _),) = loop.findings
+    good = seen[went_back_to(loop, at)[0]]
+    assert everything(seen[at]) == everything(good) and seen[at].unsaved == good.unsaved
+
+
+def test_a_large_frozen_base_is_not_copied(monkeypatch):
+    model = Regressor(hidden=20)
+    model.base = torch.nn.Parameter(torch.zeros(2**22 + 1), requires_grad=False)
+    model.norm = torch.nn.Parameter(torch.zeros(2**12), requires_grad=False)
+    tensors = GuardedLoop(model=model).run(70).controller.state_dict()["tensors"]
+    assert max(tensor.numel() for tensor in tensors.values()) < 2**12
+
+
+def test_an_own_loop_goes_back_from_a_spike_only_with_a_probe():
+    model = Regressor(hidden=20)
+    scored = GuardedLoop({150: damaged_moments}, model=model, probe=lambda: model(**batch(-2, 64))["loss"]).run(400)
+    assert [event for _, event in scored.findings] == ["recovery"]
+    assert [event for _, event in GuardedLoop({150: damaged_moments}).run(400).findings] == ["blow-up"]
+
+
+def test_the_loss_scale_goes_back():
+    model, scaler = Regressor(hidden=20), torch.amp.GradScaler("cpu", init_scale=1024)
+    optimizer = torch.optim.AdamW(model.parameters(), 0.01)
+    controller = AutoDropController(model, optimizer, total_steps=1000)
+    for step in range(200):
+        model.second.weight.data.mul_(1e6 if step == 80 else 1)  # they stay finite, and in fp16 the output does not
+        optimizer.zero_grad()
+        with torch.autocast("cpu", torch.float16):
+            loss = model(**batch(step, 32))["loss"]
+        scaler.scale(loss).backward()
+        scaler.step(optimizer)
+        scaler.update()
+        controller.step(loss)
+    assert [event for _, event in findings(controller.history)] == ["recovery"] and scaler.get_scale() == 1024
+
+
+def test_a_count_of_steps_in_a_group_restarts_with_the_moments():
+    loop = GuardedLoop({30: nan_gradient})
+    loop.optimizer.param_groups[0]["step"] = 29
+    assert loop.run(31).optimizer.param_groups[0]["step"] == 0
+
+
+def test_weights_that_were_just_loaded_count_as_good():
+    loop, other = GuardedLoop({65: nan_gradient}).run(62), Regressor(hidden=20, seed=5)
+    loop.model.load_state_dict(other.state_dict())
+    loop.run(4)
+    assert np.array_equal(loop.after[loop.findings[0][0]], flat(other))
+
+
+def test_and_so_do_those_of_a_checkpoint_that_has_no_good_ones(tmp_path):
+    saves = {"save_strategy": "steps", "save_steps": 50, "max_steps": 100}
+    with pytest.raises(RuntimeError, match="checkpoint-50"):
+        train(tmp_path, Accident(nan_gradient, 52), AutoDrop(recover=False), **saves)
+    trainer = make_trainer(tmp_path, [Accident(nan_gradient, 52), AutoDrop], Regressor(hidden=20), rows(4800), **saves)
+    trainer.train(resume_from_checkpoint=True)
+    assert held_out_loss(trainer.model) < 1.3
+
+
+class RaisesOnNan(Regressor):
+    def forward(self, x, labels):
+        output = super().forward(x, labels)
+        torch.distributions.Normal(output["logits"], 1)
+        return output
+
+
+def nan_in_one_value(model, _):
+    model.second.weight.grad[1, 1] = math.nan
+
+
+@pytest.mark.parametrize("accident", [nan_gradient, nan_in_one_value])
+@pytest.mark.parametrize("step", [47, 50], ids=["before a step", "before an evaluation"])
+def test_trainer_goes_back_before_a_pass_that_raises(tmp_path, accident, step):
+    options = {"max_steps": 80, "eval_strategy": "steps", "eval_steps": 50}
+    make_trainer(tmp_path, [Accident(accident, step), callback := AutoDrop()], RaisesOnNan(), **options).train()
+    assert findings(callback.history) == [(step, "recovery")]
+
+
+def test_and_so_does_an_own_loop_whose_steps_wait_for_the_device():
+    def nan_everywhere(model, _):
+        for parameter in model.parameters():
+            parameter.grad.fill_(math.nan)
+
+    assert GuardedLoop({47: nan_everywhere}, model=RaisesOnNan()).run(60).findings == [(47, "recovery")]
+
+
+def test_an_evaluation_sees_no_spike_and_early_stopping_waits_for_the_lost_steps(tmp_path):
+    options = {"eval_strategy": "steps", "eval_steps": 10, "metric_for_best_model": "loss", "max_steps": 100}
+    options |= {"learning_rate": 0.002, "per_device_train_batch_size": 16}
+    callbacks = [Accident(damaged_moments, 57), AutoDrop(early_drop=False), EarlyStoppingCallback(1)]
+    trainer = make_trainer(tmp_path, callbacks, Regressor(hidden=20), rows(1600), **options)
+    trainer.eval_dataset = rows(2000)[1600:]
+    assert trainer.train().global_step == 100
+    losses = logged(trainer, "eval_loss")
+    assert losses[4] < losses[5] < losses[0]
+
+
+def test_batch_norms_statistics_are_mended_where_only_they_overflow():
+    def overflow(model, _):
+        model.dropout.running_var[0] = math.nan
+
+    loop = GuardedLoop({100: overflow}, model=Normalised()).run(400)
+    assert [event for _, event in loop.findings] == ["recovery"] and held_out_loss(loop.model) < 1.3

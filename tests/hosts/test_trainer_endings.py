@@ -9,6 +9,7 @@ from helpers import (
     QUICK_PAPER,
     Loop,
     Normalised,
+    Recorder,
     Regressor,
     RunsOutOfMemory,
     batch,
@@ -227,6 +228,20 @@ def test_a_ramp_that_skipped_steps_would_carry_past_max_steps_still_ends_and_sav
     trainer.train()
     assert logged(trainer, "learning_rate")[-1] < 0.05 / 8
     assert (tmp_path / "checkpoint-40").is_dir()
+
+
+def test_and_it_ends_as_low_as_with_none_skipped(tmp_path):
+    class Overflows(TrainerCallback):
+        def on_pre_optimizer_step(self, args, state, control, model, **_):
+            if 49 <= state.global_step < 55:
+                model.first.weight.grad.fill_(torch.inf)
+
+    ours, recorder = AutoDrop(open_ended=True), Recorder()
+    callbacks = [recorder, ours, Overflows, At(40, lambda: ours.finish(20))]
+    trainer = make_trainer(tmp_path, callbacks, max_steps=60, max_grad_norm=0)
+    trainer.accelerator.scaler = torch.amp.GradScaler("cpu")
+    trainer.train()
+    assert recorder.rates[-1] == pytest.approx(0.05 / 20)
 
 
 def test_finish_does_not_evaluate_before_eval_delay(tmp_path):

@@ -73,7 +73,7 @@ def test_sample_of_a_large_model_gives_nearly_its_angle_and_no_copy_is_kept():
     # Drift at one end and noise at the other: a sample that is not spread evenly is far off.
     points = wander(7, size) * np.linspace(0, 1, size, dtype=np.float32)
     points += np.arange(7, dtype=np.float32)[:, None] * np.linspace(0.5, 0, size, dtype=np.float32) + 20
-    puppet = Puppet(points[0], total_steps=100)
+    puppet = Puppet(points[0], total_steps=100, recover=False)
     for point in points[1:]:
         puppet.move_to(point)
     assert angles(puppet.controller.history)[-1] == pytest.approx(reference.span_angles(points)[-1], abs=0.4)
@@ -186,7 +186,7 @@ def test_weights_that_stand_still_have_no_angle():
 def test_non_finite_weights_never_cause_a_drop(bad, options, warned):
     points = wander(30)
     points[2:, 7] = bad
-    puppet = Puppet(points[0], interval=1, delay=1, **options)
+    puppet = Puppet(points[0], interval=1, delay=1, recover=False, **options)
     for point in points[1:]:
         puppet.move_to(point)
     assert not any(record["event"] or record["angle"] for record in puppet.controller.history)
@@ -200,7 +200,7 @@ def test_non_finite_weight_stays_out_of_the_average_even_outside_the_sample(monk
     unsampled = min(set(range(1000)) - set(sampling.sample_positions({"w": 1000})["w"].tolist()))
     points = wander(first + 4, size=1000)
     points[first + 1, unsampled] = np.nan
-    puppet = Puppet(points[0], policy=policy, interval=1, threshold=180, delay=3)
+    puppet = Puppet(points[0], policy=policy, interval=1, threshold=180, delay=3, recover=False)
     final = [puppet.move_to(point) for point in points[1:]][-1]
     assert events(puppet.controller.history) == [first + 3]
     np.testing.assert_allclose(final, reference.weighted_mean(points[[first, first + 2, first + 3]]), atol=1e-6)

@@ -67,7 +67,7 @@ def test_old_weights_stay_out_of_the_average(policy, change, said):
     snapshots = [before[step] for step in range(drop - 12, drop + 1, 4) if step > at]
     np.testing.assert_allclose(after[drop], reference.weighted_mean(snapshots), atol=1e-6)
     (line,) = [line for line in said() if "measuring restarts" in line]
-    assert f"step {at + 2}:" in line
+    assert f"step {at if change == 'new shape' else at + 2}:" in line
 
 
 @pytest.mark.parametrize("change", ["load", "new shape"])

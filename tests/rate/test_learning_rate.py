@@ -103,16 +103,15 @@ def test_warm_up_that_nobody_steps_is_an_error():
         loop.run(3)
 
 
-def test_scheduler_that_was_not_passed_is_overruled_with_a_warning(warned):
-    model, optimizer = sgd()
-    scheduler = SCHEDULERS["lambda"](optimizer)
-    loop = Loop(model, optimizer, **EVERY_STEP)
-    for _ in range(5):
-        loop.run(1)
-        scheduler.step()
-    assert loop.rates == pytest.approx([0.1, 0.1, 0.1, 0.05, 0.025])
-    assert "seems to have a scheduler" in warned()
-    assert warned().count("has overruled it") == 1
+def test_scheduler_that_was_not_passed_is_found():
+    def rates(*, is_passed):
+        model, optimizer = sgd()
+        scheduler = SCHEDULERS["lambda"](optimizer)
+        loop = Loop(model, optimizer, **EVERY_STEP, **({"scheduler": scheduler} if is_passed else {}))
+        loop.scheduler = scheduler
+        return loop.run(12).rates
+
+    assert rates(is_passed=False) == rates(is_passed=True)
 
 
 def test_keep_schedule_needs_a_scheduler():

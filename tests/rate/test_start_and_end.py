@@ -3,13 +3,17 @@
 import copy
 import pickle
 from contextlib import suppress
+from functools import partial
 
 import pytest
 import torch
-from helpers import EVERY_STEP, HELD, NO_DROP, Regressor, sgd, stepping, train
+from helpers import EVERY_STEP, HELD, NO_DROP, Loop, Regressor, sgd, stepping, train
 from torch.optim import lr_scheduler
+from transformers import get_scheduler
 
 from autodrop import AutoDropController
+
+TEN_OF_100 = {"num_warmup_steps": 10, "num_training_steps": 100}
 
 
 def hooks(optimizer):
@@ -78,11 +82,11 @@ def test_group_at_the_rate_zero_is_named(warned):
     assert warned().count("parameter group 1 trains at the rate zero") == 1
 
 
-def test_warm_up_whose_controller_is_never_stepped_is_named(warned):
+def test_warm_up_whose_controller_is_never_stepped_is_refused():
     model, optimizer = sgd()
     controller = AutoDropController(model, optimizer, warmup_steps=5)
-    train(model, optimizer, 12)
-    assert "no call of the controller's step(), and the rate stands at 0" in warned()
+    with pytest.raises(RuntimeError, match=r"no call of the controller's step\(\), and the rate stands at 0"):
+        train(model, optimizer, 12)
     controller.step()
     assert controller.get_last_lr() == [0.1]
 
@@ -111,8 +115,8 @@ def adam_run(lr, scheduled):
     [
         (0.02, False, True, 0.02, None),
         (0.005, True, True, 0.02, None),  # as without AutoDrop, the scheduler restores its own rate
-        (0.005, False, True, 0.02, "the checkpoint's learning rate, 0.02, holds, and not the optimizer's 0.005"),
-        (0.005, False, False, 0.02, "the checkpoint's learning rate, 0.02, holds, and not the optimizer's 0.005"),
+        (0.005, False, True, 0.005, "the learning rate is 0.005; the checkpoint had 0.02"),
+        (0.005, False, False, 0.005, "the learning rate is 0.005; the checkpoint had 0.02"),
         (0.005, True, False, 0.005, "the learning rate is 0.005; the checkpoint had 0.02"),
     ],
 )
@@ -128,17 +132,70 @@ def test_resume_with_another_learning_rate(lr, scheduled, loads_all, goes_on_at,
     assert [warning in line for line in warnings] == [True] * bool(warning)
 
 
-def test_and_the_warning_says_how_to_get_the_other_rate(warned):
-    state = adam_run(0.02, scheduled=False)[2][0].state_dict()
-    controller = adam_run(0.005, scheduled=False)[2][0]
-    controller.load_state_dict(state)
-    controller.get_last_lr()
-    assert "load the model without AutoDrop's state." in warned()
+def test_the_rate_of_an_optimizer_that_was_loaded_first_is_no_new_one(warned):
+    loop = Loop(total_steps=100).run(90)
+    optimizer = torch.optim.SGD(loop.model.parameters(), lr=loop.controller.get_last_lr()[0])
+    longer = AutoDropController(loop.model, optimizer, total_steps=200)
+    longer.load_state_dict(loop.controller.state_dict())
+    assert longer.get_last_lr()[0] > 0.04 and "the checkpoint had" not in warned()
 
 
-def test_placeholder_for_the_length_is_named_at_the_start(warned):
-    AutoDropController(*sgd(), total_steps=10**9)
-    assert "measured only every 10000000" in warned()
+def test_a_placeholder_for_the_length_is_only_a_cap():
+    options = {"interval": 2, "threshold": 180}
+    capped, open_ended = (Loop(total_steps=total, **options).run(100) for total in (10**9, None))
+    assert capped.rates == open_ended.rates and capped.rates[-1] < 0.1
+
+
+def test_a_loop_that_trains_on_after_its_ramp_comes_back_to_a_tenth_of_the_rate():
+    rates = Loop(total_steps=100).run(200).rates
+    assert rates[100:103] == pytest.approx([0, 0.001 * HELD, 0.002 * HELD])
+    assert rates[110:] == pytest.approx([0.01 * HELD] * 90)
+
+
+def test_a_constant_rate_is_held_in_full():
+    model, optimizer = sgd()
+    loop = Loop(model, optimizer, scheduler=lr_scheduler.LambdaLR(optimizer, lambda _: 1), total_steps=200).run(20)
+    assert loop.rates == [0.1] * 20
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        partial(get_scheduler, "cosine_with_min_lr", scheduler_specific_kwargs={"min_lr": 0.01}, **TEN_OF_100),
+        partial(get_scheduler, "polynomial", scheduler_specific_kwargs={"lr_end": 0.01}, **TEN_OF_100),
+        partial(lr_scheduler.CosineAnnealingLR, T_max=100, eta_min=0.01),
+    ],
+)
+def test_the_ramp_keeps_the_schedules_floor(make):
+    optimizer = torch.optim.SGD((model := Regressor()).parameters(), lr=0.1)
+    rates = Loop(model, optimizer, scheduler=make(optimizer), total_steps=100).run(100).rates
+    assert min(rates[10:]) == rates[-1] == pytest.approx(0.01)
+
+
+def test_a_warm_up_that_is_made_after_the_controller_is_refused_at_the_first_step():
+    loop = Loop(total_steps=100)
+    get_scheduler("linear", loop.optimizer, **TEN_OF_100)
+    with pytest.raises(RuntimeError, match="made after the controller"):
+        loop.run(1)
+
+
+@pytest.mark.parametrize("saved_at", range(8, 13))
+@pytest.mark.parametrize("saves_in_between", [False, True])
+def test_a_resume_near_the_end_of_a_warm_up_is_exact_where_the_controller_steps_first(saved_at, saves_in_between):
+    def start():
+        model, optimizer = sgd()
+        scheduler = get_scheduler("linear", optimizer, **TEN_OF_100)
+        return model, optimizer, AutoDropController(model, optimizer, scheduler=scheduler, total_steps=100), scheduler
+
+    whole, resumed = start(), start()
+    train(*whole[:2], saved_at - 1, stepping(*whole[2:]))
+    train(*whole[:2], [saved_at - 1], stepping(*whole[2 : 3 if saves_in_between else 4]))
+    for ours, theirs in zip(resumed, whole, strict=True):
+        ours.load_state_dict(copy.deepcopy(theirs.state_dict()))
+    for run in (whole, resumed) if saves_in_between else ():
+        run[3].step()
+    first, second = (train(*run[:2], range(saved_at, 100), stepping(*run[2:])) for run in (whole, resumed))
+    assert first == second and whole[2].history == resumed[2].history
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, pickle.dumps])

@@ -231,7 +231,8 @@ def test_bad_arguments_are_refused():
 
 
 @pytest.mark.parametrize(
-    ("options", "name"), [({"probe": lambda: 1.0}, "probe"), ({"max_lr": 1, "total_steps": 99}, "max_lr")]
+    ("options", "name"),
+    [({"probe": lambda: 1.0, "recover": False}, "probe"), ({"max_lr": 1, "total_steps": 99}, "max_lr")],
 )
 def test_what_has_no_effect_is_warned_of(options, name, warned):
     OwnLoop(**options).rehearse().run(1)

@@ -70,7 +70,7 @@ def test_auto_averages_four_snapshots_after_saturation_and_then_ramps():
     assert timeline(decisions) == {250: "saturated", 290: "drop"}
     assert [decisions[step].weight for step in range(250, 310, 10)] == [0, 1, 2, 3, 4, 0]
     assert [schedule.now.scale(step) for step in (290, 645, 1000, 1200)] == pytest.approx(
-        [0.75 * 710 / 711, 0.75 * 355 / 711, 0, 0]
+        [0.75 * 710 / 711, 0.75 * 355 / 711, 0, 0.075]
     )
 
 

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable
 from pathlib import Path
 
-from filelock import SoftFileLock
+from filelock import SoftFileLock, Timeout
 
 
 def write_atomically(path: Path, write: Callable[[Path], object], *, outlasts_the_machine: bool = True) -> None:
@@ -25,11 +25,17 @@ def write_text(path: Path, text: str) -> None:
     write_atomically(path, lambda to: to.write_text(text, encoding="utf-8"), outlasts_the_machine=False)
 
 
-def write_once(claim: Path, is_written: Callable[[], bool], write: Callable[[], None]) -> None:
-    """Of the ranks that call this and share a disk, the first writes and the others wait for it.
+def write_once(claim: Path, is_written: Callable[[], bool], write: Callable[[], None], seconds: float) -> None:
+    """Of the ranks that call this and share a disk, the first writes and the others wait for it, for so long.
 
-    `claim` must be named after the run, or one that a killed run left would be waited for without end.
+    `claim` must be named after the run, or one that a killed run left would be waited for.
     """
-    with SoftFileLock(claim):  # a plain file, as many shared disks have no locks
-        if not is_written():
-            write()
+    try:
+        with SoftFileLock(claim, timeout=seconds):  # a plain file, as many shared disks have no locks
+            if not is_written():
+                write()
+    except Timeout:
+        raise RuntimeError(
+            f"AutoDrop: the rank that writes {claim.parent} has not finished within the process group's timeout of "
+            f"{seconds:g} seconds. It may have been killed."
+        ) from None

@@ -102,7 +102,7 @@ def write_replicated(folder: Path, state: RunState, tensors: Tensors | None, ran
         files.write_all()
     else:
         claim = folder / f"{ranks.run_id}.claim"
-        write_once(claim, lambda: files.has_state() and files.has_tensors(), files.write_all)
+        write_once(claim, lambda: files.has_state() and files.has_tensors(), files.write_all, ranks.patience)
 
 
 def write_sharded(folder: Path, state: RunState, tensors: Tensors | None, ranks: Ranks) -> None:
@@ -137,7 +137,7 @@ def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
         state = _read_state(path)
         migrated = migrate(state)
     # Replicas that saved to disks of their own may differ in these.
-    own_keys = ("files", "written", "written_lately", "request", "checksum")
+    own_keys = ("files", "written", "written_lately", "constrained", "request", "checksum")
     shared = {key: value for key, value in state.items() if key not in own_keys}
     if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical(shared))))) > 1:
         raise StateError(path, "the ranks see different contents in it")

@@ -17,8 +17,8 @@ _NO_CLIMB: dict[str, Any] = {
 
 def migrate(state: dict[str, Any]) -> RunState:
     """`state` is left as it is."""
-    upgrades = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5, from_format_6)
-    for upgrade in upgrades[state["format_version"] - 1 :]:
+    upgrades = (_from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5)
+    for upgrade in (*upgrades, from_format_6, _from_format_7)[state["format_version"] - 1 :]:
         state = upgrade(state)
     check(state)
     return cast(RunState, state)
@@ -29,6 +29,17 @@ def migrate_run_file(content: dict[str, Any]) -> dict[str, Any]:
     if not (search := content.get("search")):
         return content
     return {**content, "choice": {"trials": trials_of_a_ladder(search)}, "found_lr": search["settled_rate"]}
+
+
+def _from_format_7(state: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **state,
+        "format_version": 8,
+        "guard": {**state["guard"], "losses": [], "candidate_step": 0, "has_new_weights": False, "lost_steps": 0},
+        "vectors": {**state["vectors"], "candidate": 0},
+        "rate": {**state["rate"], "largest": None},
+        "constrained": [],
+    }
 
 
 def _from_format_5(state: dict[str, Any]) -> dict[str, Any]:

@@ -41,12 +41,13 @@ class Saver:
 
 def _of_all_ranks(state: RunState, ranks: Ranks) -> RunState:
     """One file stands for all shards, so it holds what any rank has seen."""
-    own = state["written"], state["written_lately"], state["request"], state["fingerprint"]
-    written, written_lately, requests, fingerprints = zip(*ranks.gather(own), strict=True)
+    own = state["written"], state["written_lately"], state["constrained"], state["request"], state["fingerprint"]
+    written, written_lately, constrained, requests, fingerprints = zip(*ranks.gather(own), strict=True)
     return {
         **state,
         "written": sorted(set().union(*written)),
         "written_lately": sorted(set().union(*written_lately)),
+        "constrained": sorted(set().union(*constrained)),
         "request": min(filter(None, requests), key=lambda request: request["end"], default=None),
         "fingerprint": fingerprint.join(fingerprints),
     }

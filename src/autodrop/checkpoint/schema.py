@@ -5,7 +5,7 @@ from functools import cache
 from types import UnionType
 from typing import Any, Literal, TypedDict, Union, get_args, get_origin, get_type_hints, is_typeddict
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 Phase = Literal["hold", "average", "finish", "ramp"]
 #: What the trials showed: a valley of the loss, only harm, or nothing.
@@ -43,6 +43,7 @@ class RateState(TypedDict):
     scheduler_warms_up: bool
     base_rates: list[float] | None  # the scheduler's, to tell a resume with another learning rate
     factor: float  # from the rates above to the chosen one, where the scheduler could not take that over
+    largest: float | None  # that the optimizer had; not known before format 8
 
 
 class TrialState(TypedDict):
@@ -78,11 +79,20 @@ class WatchState(TypedDict):
     jump: JumpState | None
 
 
+class LossState(TypedDict):
+    step: int
+    loss: float | None  # `None` if it was not finite
+
+
 class GuardState(TypedDict):
     watch: WatchState
+    losses: list[LossState]  # since the last look
     looked_at: int
     good_step: int  # of the good weights
+    candidate_step: int  # of those that are to become good
+    has_new_weights: bool  # those are the user's, and need no proof
     went_back_at: int | None
+    lost_steps: int  # by going back then
     trial_limit: float | None  # of the first losses after that, above which the data was to blame
     repeats: int  # of blow-ups that each came soon after the one before
     level: float  # what those have multiplied the rate by
@@ -158,6 +168,10 @@ class WritesState(TypedDict):
     written_lately: list[str]  # and in the last two gaps between steps: written once more, they are being constrained
 
 
+class ConstraintsState(TypedDict):
+    constrained: list[str]  # parameters that something changes after every step, and that no average is put into
+
+
 class RunState(
     CountState,
     RehearsalPart,
@@ -167,6 +181,7 @@ class RunState(
     MeterState,
     AveragesState,
     WritesState,
+    ConstraintsState,
     RequestPart,
     HistoryState,
 ):
@@ -177,7 +192,7 @@ class RunState(
     other_parameters: list[str]
     fingerprint: dict[str, list[float | None]]  # a few values of the weights that the state belongs to
     vectors: dict[str, int]  # how many there are of each kind
-    statistics: dict[str, str]  # for those kinds that have BatchNorm statistics, the name of that tensor
+    statistics: dict[str, str]  # for those kinds that have buffers or the like beside them, the name of that tensor
     trainer_step: int | None
 
 

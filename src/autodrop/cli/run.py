@@ -53,12 +53,12 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, bool]]:
     flags = {"-h": False, "--help": False}
     for option in fields(AutoDropConfig):
         names, description = _spellings(option.name), option.metadata["help"]
-        if isinstance(option.default, bool):
+        if option.type in (bool, bool | None):
             parser.add_argument(*names, nargs="?", const=True, metavar="true|false", help=description)
             flags |= dict.fromkeys(names, True)
         else:
             parser.add_argument(*names, metavar="VALUE", help=description)
-        if option.default is True:  # as HfArgumentParser spells it
+        if option.default is True or option.type == bool | None:  # as HfArgumentParser spells it
             names = _spellings(f"no_{option.name}")
             parser.add_argument(*names, dest=option.name, action="store_false", help=f"As --{option.name} false.")
             flags |= dict.fromkeys(names, False)

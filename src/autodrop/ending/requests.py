@@ -56,7 +56,7 @@ class EndRequests:
             messages.warn_of_a_stalled_ramp(self._log, step, skipped_in_a_row)
             last_step = step
         if is_ending and last_step is not None:
-            requests.append(Request(step, last_step, "no more steps can be taken"))
+            requests.append(Request(step, last_step, "no more steps can be taken", keeps_the_slope=True))
         return [request.within(step, last_step) for request in requests]
 
     def take_over(self, earlier: "EndRequests", shift: int) -> None:

@@ -1,5 +1,6 @@
 """The training losses since the last look. They wait on their device, so that noting one costs no sync."""
 
+import math
 from collections import defaultdict
 from numbers import Real
 from typing import Any
@@ -7,16 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..weights import Ranks
+from ..checkpoint.schema import LossState
+
+Noted = list[tuple[int, float]]
 
 
 class Losses:
-    def __init__(self, ranks: Ranks) -> None:
-        self._ranks = ranks
+    def __init__(self) -> None:
         self._waiting: list[tuple[int, Tensor | float]] = []
+        self.agreed: dict[int, float] = {}  # each step's mean over all ranks
 
     def __bool__(self) -> bool:
-        return bool(self._waiting)
+        return bool(self._waiting or self.agreed)
 
     def note(self, step: int, loss: Any) -> None:
         """Under accumulation, a step has several."""
@@ -32,16 +35,39 @@ class Losses:
             )
             raise TypeError(f"AutoDrop: step() takes the step's loss as one number, and was given {what}.")
 
-    def take(self) -> dict[int, float]:
-        """Each step's mean over all ranks, which call this together."""
-        waiting, self._waiting = self._waiting, []
-        tensors = [loss for _, loss in waiting if isinstance(loss, Tensor)]
+    def own(self) -> Noted:
+        """Those that the other ranks have yet to hear of."""
+        tensors = [loss for _, loss in self._waiting if isinstance(loss, Tensor)]
         read = iter(torch.stack([loss.to(tensors[0].device) for loss in tensors]).tolist() if tensors else ())
-        own = [(step, next(read) if isinstance(loss, Tensor) else loss) for step, loss in waiting]
-        by_step = defaultdict(list)
-        for step, loss in (pair for pairs in self._ranks.gather(own) for pair in pairs):
-            by_step[step].append(loss)
-        return {step: sum(losses) / len(losses) for step, losses in sorted(by_step.items())}
+        return [(step, next(read) if isinstance(loss, Tensor) else loss) for step, loss in self._waiting]
+
+    def agree(self, of_each_rank: list[Noted]) -> None:
+        self._waiting = []
+        self.agreed |= _means([pair for pairs in of_each_rank for pair in pairs])
+
+    def take(self) -> dict[int, float]:
+        agreed, self.agreed = self.agreed, {}
+        return agreed
 
     def clear(self) -> None:
-        self._waiting = []
+        self._waiting, self.agreed = [], {}
+
+    def state(self, *, is_the_only_rank: bool) -> list[LossState]:
+        """A rank may save alone, and all must save the same."""
+        losses = self.agreed | (_means(self.own()) if is_the_only_rank else {})
+        return [{"step": step, "loss": loss if math.isfinite(loss) else None} for step, loss in losses.items()]
+
+    def load(self, saved: list[LossState]) -> None:
+        self.clear()
+        self.agreed = {one["step"]: math.nan if one["loss"] is None else one["loss"] for one in saved}
+
+
+def is_on_the_host(loss: object) -> bool:
+    return loss.is_cpu if isinstance(loss, Tensor) else loss is not None
+
+
+def _means(noted: Noted) -> dict[int, float]:
+    by_step = defaultdict(list)
+    for step, loss in noted:
+        by_step[step].append(loss)
+    return {step: sum(losses) / len(losses) for step, losses in sorted(by_step.items())}

@@ -7,10 +7,9 @@ from ..checkpoint.schema import JumpState, WatchState
 
 CALM_BLOCKS = 8  # that are remembered
 FEWEST_CALM_BLOCKS = 3
-# A jump is above all three: in deviations of a block's mean, and as shares of the loss and of its fall so far.
+# A jump is above both: in deviations of a block's mean, and as a share of the loss or of its fall so far.
 DEVIATIONS = 5
-SHARE_OF_THE_LOSS = 0.1
-SHARE_OF_THE_FALL = 0.1
+SHARE = 0.1
 HEALED = 0.4  # of that margin
 HEALING_BLOCKS = 4
 
@@ -22,32 +21,41 @@ class Watch:
         self._calm: list[tuple[float, float]] = []  # each block's mean, and the variance of that
 
     @property
-    def is_raised(self) -> bool:
-        return self.jump is not None
-
-    @property
     def usual_loss(self) -> float:
         """The level of the latest calm blocks."""
         return median(mean for mean, _ in self._calm[-FEWEST_CALM_BLOCKS:])
 
     def take(self, losses: dict[int, float]) -> bool:
         """`losses` are a block's, by step. Returns whether they vouch for the weights from before it."""
-        finite = [loss for loss in losses.values() if math.isfinite(loss)]
-        if not losses or (not finite and len(self._calm) < FEWEST_CALM_BLOCKS):
-            return not (losses or self.is_raised)
-        mean = fmean(finite) if finite else math.inf  # a few are not finite wherever a loss scaler is at work
-        if len(self._calm) >= FEWEST_CALM_BLOCKS:
-            excess = mean - self.usual_loss
-            margin = self._margin()
-            if excess > margin * (HEALED if self.is_raised else 1):
-                self._note_jump(losses, mean, margin)
-                return False
-            if excess > margin * HEALED:
-                self._remember(finite)
-                return False
-        self.jump = None
-        self._remember(finite)
-        return True
+        if not losses:
+            return self.jump is None
+        vouches = self._excess(losses) <= HEALED
+        self.jump = self.jump_with(losses)
+        finite = list(filter(math.isfinite, losses.values()))
+        if self.jump is None and finite:
+            self._remember(finite)
+        return vouches and bool(finite)
+
+    def jump_with(self, losses: dict[int, float]) -> JumpState | None:
+        """As it would stand after a block of these."""
+        if not losses:
+            return self.jump
+        if self._excess(losses) <= (1 if self.jump is None else HEALED):
+            return None
+        mean, usual, margin = _mean(losses), self.usual_loss, self._margin()
+        step = next((step for step, loss in losses.items() if not loss <= usual + margin), min(losses))
+        before = self.jump or JumpState(step=step, blocks=0, loss=None, is_healing=False, is_reported=False)
+        pace = 1.0 if before["loss"] is None else min(1.0, (mean - usual) / (before["loss"] - usual))
+        return {
+            **before,
+            "blocks": before["blocks"] + 1,
+            "loss": mean if math.isfinite(mean) else None,
+            "is_healing": (mean - usual) * pace**HEALING_BLOCKS <= margin * HEALED,
+        }
+
+    def is_calm_through(self, losses: dict[int, float]) -> bool:
+        is_known = bool(losses) and len(self._calm) >= FEWEST_CALM_BLOCKS
+        return is_known and self.jump is None and self._excess(losses) <= 1
 
     def report_the_jump(self) -> bool:
         """Returns whether that is news."""
@@ -74,17 +82,9 @@ class Watch:
         self._calm = [(mean, variance) for mean, variance in state["calm"]]
         self.jump = state["jump"]
 
-    def _note_jump(self, losses: dict[int, float], mean: float, margin: float) -> None:
-        usual = self.usual_loss
-        step = next((step for step, loss in losses.items() if not loss <= usual + margin), min(losses))
-        before = self.jump or JumpState(step=step, blocks=0, loss=None, is_healing=False, is_reported=False)
-        pace = 1.0 if before["loss"] is None else min(1.0, (mean - usual) / (before["loss"] - usual))
-        self.jump = {
-            **before,
-            "blocks": before["blocks"] + 1,
-            "loss": mean if math.isfinite(mean) else None,
-            "is_healing": (mean - usual) * pace**HEALING_BLOCKS <= margin * HEALED,
-        }
+    def _excess(self, losses: dict[int, float]) -> float:
+        """Over the usual loss, in margins."""
+        return (_mean(losses) - self.usual_loss) / (self._margin() or math.ulp(0)) if self._calm else 0.0
 
     def _remember(self, losses: list[float]) -> None:
         mean = fmean(losses)
@@ -96,7 +96,14 @@ class Watch:
         # Batches that are grouped, as by length, make whole blocks differ by more than their steps suggest.
         # A steady fall is no such scatter, and leaves each block between its neighbours.
         means = [mean for mean, _ in self._calm]
-        scatter = 2 * fmean(abs(means[i] - median(means[i - 1 : i + 2])) for i in range(1, len(means) - 1))
-        deviation = max(math.sqrt(median(variance for _, variance in self._calm)), scatter)
+        bends = [abs(means[i] - median(means[i - 1 : i + 2])) for i in range(1, len(means) - 1)]
+        deviation = max(math.sqrt(median(variance for _, variance in self._calm)), 2 * fmean(bends or [0]))
         fall = (self._first_loss or 0.0) - self.usual_loss
-        return max(DEVIATIONS * deviation, SHARE_OF_THE_LOSS * abs(self.usual_loss), SHARE_OF_THE_FALL * fall)
+        share = SHARE if len(means) >= FEWEST_CALM_BLOCKS else 1  # until the scatter is known, the loss must double
+        return max(DEVIATIONS * deviation, share * max(abs(self.usual_loss), fall))
+
+
+def _mean(losses: dict[int, float]) -> float:
+    """A few are not finite wherever a loss scaler is at work, or a batch has nothing to predict."""
+    finite = list(filter(math.isfinite, losses.values()))
+    return fmean(finite) if finite else math.inf

@@ -12,7 +12,7 @@ from ..ending.requests import EndRequests
 from ..guarding.probe import Probe, check_probe
 from ..rate.learning_rate import LearningRate, refuse_rivals
 from ..rate.optimizer import OptimizerInfo
-from ..rate.scheduler import SchedulerInfo
+from ..rate.scheduler import SchedulerInfo, find_unnamed_scheduler
 from ..rate.step_counter import StepCounter
 from ..rate.user_schedule import UserSchedule
 from ..rehearsal.rehearsal import Rehearsal
@@ -22,9 +22,12 @@ from ..reporting.run_file import RunFile
 from ..reporting.run_view import RunView
 from ..run import Run
 from ..schedule import RunShape, Schedule
-from ..weights import deepspeed_engine, open_weights
+from ..weights import Ranks, deepspeed_engine, open_weights
+from ..weights.names import wrappers
 from .loop import Host
 from .registry import Registration
+
+_PLACEHOLDER_STEPS = 10**7  # from which a number of steps is taken as only a cap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +54,8 @@ def assemble(training: Training, host: Host, *, release: Callable[[], None]) -> 
     engine = deepspeed_engine(model, host.accelerator)
     engines_scheduler = getattr(engine, "lr_scheduler", None)
     given = training.scheduler or host.find_scheduler(optimizer.optimizer) or engines_scheduler
+    if given is None and len(optimizer.members) == 1 and not config.observe:
+        given = find_unnamed_scheduler(optimizer.optimizer)
     if given is not None and len(optimizer.members) > 1:
         raise ValueError("AutoDrop cannot follow a scheduler for a list of optimizers. Give `warmup_steps` instead.")
     scheduler = None if given is None else SchedulerInfo(given, optimizer.optimizer)
@@ -75,6 +80,9 @@ def assemble(training: Training, host: Host, *, release: Callable[[], None]) -> 
     rate = LearningRate(optimizer.optimizer, user, config, log.warning_once, scheduler_steps_early=steps_early)
     if host.resumes_from is None and counter.steps_before == 0:  # or the optimizer's rate may be a chosen one
         rate.refuse_if_above_max_lr()
+    if user.stays_level:
+        shape = replace(shape, stays_level=True)
+        schedule = Schedule(config, shape)
     held: Any = {"model": model, "optimizer": optimizer, "weights": weights, "ranks": ranks}
     rehearsal = Rehearsal(config, shape, engine=engine, folder=folder, **held)
     view = RunView(config, shape, rate, rehearsal, schedule)
@@ -96,10 +104,30 @@ def assemble(training: Training, host: Host, *, release: Callable[[], None]) -> 
 
 def _shape_of(training: Training, host: Host, optimizer: OptimizerInfo) -> tuple[AutoDropConfig, RunShape]:
     config = training.config
-    # A rate that is held where the user's would fall can make such a run collapse, and no score would show it.
-    has_own_plan = config.policy != "auto" or config.open_ended or config.keep_schedule or config.observe
-    keeps_its_decay = host.is_on_policy and not has_own_plan
     cap = whole_number("total_steps", training.total_steps, minimum=1)
     steps_per_epoch = whole_number("steps_per_epoch", training.steps_per_epoch, minimum=1)
-    shape = RunShape(None if config.open_ended else cap, steps_per_epoch, optimizer.momentum, cap, keeps_its_decay)
-    return replace(config, keep_schedule=True) if keeps_its_decay else config, shape
+    why = _why_to_keep_the_decay(config, host)
+    is_only_a_cap = config.open_ended or (config.policy == "auto" and not why and (cap or 0) >= _PLACEHOLDER_STEPS)
+    shape = RunShape(
+        None if is_only_a_cap else cap, steps_per_epoch, optimizer.momentum, cap, why_it_keeps_its_decay=why
+    )
+    return replace(config, keep_schedule=config.keep_schedule or bool(why), open_ended=is_only_a_cap), shape
+
+
+def _why_to_keep_the_decay(config: AutoDropConfig, host: Host) -> str | None:
+    if config.policy != "auto" or config.open_ended or config.keep_schedule or config.observe:
+        return None
+    if host.is_on_policy:  # a rate that is held can make such a run collapse, and no score would show it
+        return "the trainer learns from the model's own samples"
+    if host.judge_in_mid_run and not config.keep_average:  # weights are noisy while the rate is held
+        return f"{host.judge_in_mid_run} judges the weights in mid-run"
+    return None
+
+
+def refuse_uneven_data(model: nn.Module, ranks: Ranks) -> None:
+    """Reads DDP's private `_join_config`."""
+    if ranks.count > 1 and any(getattr(vars(one).get("_join_config"), "enable", False) for one in wrappers(model)):
+        raise RuntimeError(
+            "AutoDrop cannot run under `join`, where a rank with uneven data leaves early: all ranks have to meet at "
+            "each measurement. Give them the same number of batches, as with drop_last or even_batches."
+        )

@@ -14,7 +14,7 @@ from ..rehearsal.muting import is_rehearsing
 from ..reporting import messages, opening
 from ..resuming import Resumer
 from ..run import Run
-from .assembly import Training, assemble
+from .assembly import Training, assemble, refuse_uneven_data
 from .loop import Connection, Host
 
 
@@ -34,7 +34,9 @@ class Attachment:
         if run.config.time_limit is not None:
             opening.tell_of_the_time_limit(run.log, float(run.config.time_limit))
         opening.warn_of_idle_settings(run.log, run.reporter.run, run.reporter.drops)
-        if training.probe is not None and not run.config.recover:
+        if run.guard.lack_of_room is not None:
+            opening.warn_of_no_room_to_recover(run.log, run.guard.lack_of_room)
+        if training.probe is not None and run.config.recover is False:
             opening.warn_of_an_idle_probe(run.log)
 
     @property
@@ -79,7 +81,7 @@ class Attachment:
         state = run.state(self._host.global_step)
         tensors = run.parts.tensors(run.followed.layout) if self._host.saves_tensors else None
         self._saver.save(folder, state, tensors, is_replicated=run.followed.layout.is_replicated)
-        run.reporter.note_save(folder)
+        run.reporter.note_save(run.steps, folder)
 
     def load(self, checkpoint_dir: str | os.PathLike[str], *, has_its_model: bool) -> None:
         self.average.refuse_inside("load a state")
@@ -94,7 +96,6 @@ class Attachment:
             run = self.loading_run
             run.reporter.sum_up(run.steps)
             run.give_verdict()
-            messages.warn_of_constraints(run.log, run.constraints.names(may_sync=True))
             self.release()
             run.ranks.raise_held_error()
 
@@ -118,7 +119,7 @@ class Attachment:
     def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:  # `sys` may be gone by then
         # A loop that raised never closed its controller. Hooks stay, idle: torch may be walking them right now.
         if hasattr(self, "loading_run") and not is_finalizing():
-            self.loading_run.rate.detach(self.loading_run.schedule.now.level)
+            self.loading_run.rate.detach(self.loading_run.schedule.dropped_to)
 
     def _start(self, run: Run) -> None:
         host = self._host
@@ -141,7 +142,9 @@ class Attachment:
         """By the first step, the user has loaded all that they are going to."""
         if self._has_stepped:
             return
+        refuse_uneven_data(run.model, run.ranks)
         if not self._resumer.has_loaded:
+            run.rate.refuse_a_later_scheduler()
             self._host.refuse_to_go_on_unrehearsed(run)
             opening.warn_if_in_mid_run(run.log, run.counter.steps_before, self._scheduler_steps_before)
         run.pass_over_the_rehearsal(self._host.why_no_rehearsal)
@@ -157,9 +160,13 @@ class Attachment:
         self._resumer.check_the_weights()
         run = self.run
         is_first = not (self._has_stepped or self._resumer.has_loaded)
-        if run.writes.before_step() and is_first and run.meter.is_started:
+        was_written = run.writes.before_step()
+        if was_written and is_first and run.meter.is_started:
             messages.tell_of_a_new_start(run.log)
             run.restart_measuring(weights_are_final=True)
+        elif was_written or not (self._has_stepped or run.guard.copies):
+            run.follow_shapes()
+            run.guard.note_new_weights(run.steps)
         self._note_a_step(run)
         if run.counter.carried:  # the state was saved between the optimizer's step and ours
             self.step()

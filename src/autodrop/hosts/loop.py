@@ -35,6 +35,7 @@ class Host:
     earlier_attempt: Run | None = None  # at the same run, which the host began again after an error
     saves_tensors = True
     is_on_policy = False  # it trains on the model's own samples
+    judge_in_mid_run: str | None = None  # names what may stop the run, or keep its weights, by an evaluation
     has_offered_a_step = False  # to rehearse with
     why_no_rehearsal = "the loop did not call controller.rehearse(train_step, batches) before its first step"
 
@@ -54,7 +55,7 @@ class Host:
 
     def oversee(self, probe: Probe | None) -> Oversight:
         """`probe` is the user's own."""
-        return Oversight(probe=probe)
+        return Oversight(probes=(probe,) if probe else ())
 
     def is_prepared(self, optimizer: Any) -> bool:
         return False

@@ -1,5 +1,6 @@
 """A Trainer, whose steps, logs and checkpoints a run joins."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -41,7 +42,10 @@ class TrainerHost(AccelerateHost):
         self._rehearsal: TrainerRehearsal | None = None
         self.saved_step: int | None = None
         self.is_on_policy = internals.is_on_policy(trainer)
-        self._batches: list[Any] = []  # of the step that is under way, which Trainer holds too
+        self.judge_in_mid_run = internals.judge_in_mid_run(trainer)
+        self._batches: list[Any] = []  # of the latest step, which Trainer holds too
+        self._batches_are_of = -1
+        self._first_batch: list[Any] = []
         self._loss: Tensor | None = None
         self.was_over = False  # when it was resumed
         self._depth = 0  # of patched calls; an error that an outer one catches does not end the run
@@ -64,7 +68,9 @@ class TrainerHost(AccelerateHost):
         return internals.chosen_schedule(self.trainer)
 
     def oversee(self, probe: Probe | None) -> Oversight:
-        return Oversight(is_strict=True, probe=probe or (lambda: mean_loss(self.trainer, self._batches)))
+        """A bad row makes sound weights look worse on the latest batches, and new data on the first. Never both."""
+        own = (lambda: mean_loss(self.trainer, self._batches), lambda: mean_loss(self.trainer, self._first_batch))
+        return Oversight(is_strict=True, probes=(probe,) if probe else own)
 
     def is_training(self) -> bool:
         return self._loop is not None and self._loop in internals.frames()
@@ -84,7 +90,7 @@ class TrainerHost(AccelerateHost):
             try:
                 self._connection.step(self._loss)
             finally:
-                self._batches, self._loss = [], None
+                self._loss = None
 
     def save(self, folder: Path) -> None:
         assert self._connection is not None
@@ -106,6 +112,7 @@ class TrainerHost(AccelerateHost):
     def disconnect(self) -> None:
         super().disconnect()
         self._loop = self._connection = self._rehearsal = None
+        self._batches, self._first_batch = [], []
         if self._event != "on_train_end":  # later callbacks have yet to get that
             self._log.close()
 
@@ -122,19 +129,22 @@ class TrainerHost(AccelerateHost):
         yield trainer, "save_model", self._save_model
         if self._rehearsal is not None and self.run.rehearsal.is_due:
             yield trainer, "get_batch_samples", self._rehearsal.get_batch_samples
-        if not self.is_on_policy:
-            yield trainer, internals.TRAINING_STEP, self._training_step
+        yield trainer, internals.TRAINING_STEP, self._training_step
         yield trainer, internals.BEST_MODEL_LOADER, average.load_best_model
         yield from ((trainer, name, self._log.while_saving) for name in internals.STATE_WRITERS)
+        if not self.run.config.observe:
+            yield trainer, internals.AFTER_A_STEP, self._with_sound_weights
+            for stopper in internals.early_stoppers(trainer):
+                yield stopper, "check_metric_value", partial(self._with_patience, stopper)
         yield trainer.callback_handler, "call_event", self._call_event
         yield from ((trainer, name, self._releasing_on_error) for name in internals.loop_methods(trainer))
         if not self.run.config.observe:
-            yield trainer, internals.CHECKPOINT_SAVER, self._with_finite_weights
             yield trainer, internals.RATE_GETTER, self._used_rate
             yield trainer, internals.empty_epoch(trainer)[0], self._unless_over
         if self.run.config.keep_average:
             yield from ((trainer, name, average.evaluate) for name in internals.EVALUATORS)
             yield trainer, internals.CHECKPOINT_SAVER, average.with_training_weights
+            yield trainer, internals.REPORTER_TO_THE_SEARCH, average.report_to_the_search
 
     def _save_model(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """`on_save` would be too late: after the upload is queued, and after older checkpoints are deleted.
@@ -147,21 +157,38 @@ class TrainerHost(AccelerateHost):
         return self._average.save_checkpoint_model(partial(self.save, folder), partial(method, *args, **kwargs))
 
     def _training_step(self, method: Callable[..., Any], model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        loss = method(model, inputs, *args, **kwargs)
         if is_rehearsing():
-            return loss
-        if isinstance(loss, Tensor) and loss.numel() == 1:
+            return method(model, inputs, *args, **kwargs)
+        if self._batches_are_of != self.trainer.state.global_step:
+            self._batches, self._batches_are_of = [], self.trainer.state.global_step
+        batch = copy.copy(inputs)  # a step may pop its labels
+        if self.run.guard.recovers and not self.is_on_policy:
+            self._batches.append(batch)
+            self._first_batch = self._first_batch or [batch]
+        try:
+            loss = method(model, inputs, *args, **kwargs)
+        except Exception:  # as torch's distributions raise on NaN
+            if not self.run.mends_weights_that_are_not_finite():
+                raise
+            model.zero_grad()
+            loss = method(model, copy.copy(batch), *args, **kwargs)
+        if isinstance(loss, Tensor) and loss.numel() == 1 and not self.is_on_policy:
             value = loss.detach() if loss.requires_grad else loss
             self._loss = value if self._loss is None else self._loss + value
-        if self.run.config.recover:
-            self._batches.append(inputs)
         return loss
 
-    def _with_finite_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """A checkpoint that is not would take the place of a good one."""
-        if internals.is_called_by_the_loop():  # a callback may save on one rank alone
-            self.run.insist_on_finite_weights()
+    def _with_sound_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """All ranks come here. Damaged weights would be judged, or take the place of a good checkpoint."""
+        if self.trainer.control.should_evaluate or self.trainer.control.should_save:
+            self.run.insist_on_sound_weights()
         return method(*args, **kwargs)
+
+    def _with_patience(self, stopper: Any, method: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+        """Steps that only make up for those that were undone set no new record, and say nothing against the run."""
+        before = stopper.early_stopping_patience_counter
+        method(*args, **kwargs)
+        if self.run.guard.is_catching_up(self.run.steps):
+            stopper.early_stopping_patience_counter = min(before, stopper.early_stopping_patience_counter)
 
     def _unless_over(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return internals.empty_epoch(self.trainer)[1] if self.was_over else method(*args, **kwargs)
@@ -188,7 +215,7 @@ class TrainerHost(AccelerateHost):
 
     def _end(self) -> None:
         if not (self.run.config.observe or self.run.is_finished):  # a callback has stopped it
-            self.run.insist_on_finite_weights()
+            self.run.insist_on_sound_weights()
         self._average.end()
 
     def _releasing_on_error(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

@@ -32,6 +32,11 @@ class TrainerAverage:
         finally:
             internals.outdate_generation_engine(self._trainer)
 
+    def report_to_the_search(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """A trial that is pruned ends in here, while the model holds the average only for the evaluation."""
+        with self._average.in_the_model(False):
+            return method(*args, **kwargs)
+
     def with_training_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """A callback may save a checkpoint from inside an evaluation."""
         with self._average.in_the_model(False):
@@ -74,4 +79,5 @@ class TrainerAverage:
             elif self._average.is_kept:
                 raise ValueError("Only some ranks have loaded the best checkpoint.")
         except ValueError as error:  # raising now would cost the user the run's model
-            messages.warn_of_the_best_model(run.log, error)
+            if not self._trainer.args.save_only_model:  # or its own files hold the average
+                messages.warn_of_the_best_model(run.log, error)

@@ -13,7 +13,7 @@ import torch
 from accelerate.utils import save_fsdp_model
 from accelerate.utils.constants import FSDP_MODEL_NAME
 from torch import Tensor
-from transformers import Trainer, TrainerCallback
+from transformers import EarlyStoppingCallback, Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 
 _PLAIN_SCHEDULES = ("linear", "constant", "constant_with_warmup")
@@ -22,6 +22,8 @@ TRAINING_STEP = "training_step"
 CHECKPOINT_SAVER = "_save_checkpoint"
 STATE_WRITERS = (CHECKPOINT_SAVER, "save_state")  # of `trainer_state.json`
 EVALUATORS = ("_evaluate", "evaluate", "predict")
+AFTER_A_STEP = "_maybe_log_save_evaluate"
+REPORTER_TO_THE_SEARCH = "_report_to_hp_search"
 BEST_MODEL_LOADER = "_load_best_model"
 _CALLBACK_CONTEXT = ("model", "processing_class", "optimizer", "lr_scheduler", "train_dataloader", "eval_dataloader")
 _IGNORED_LABEL = -100
@@ -102,6 +104,21 @@ def is_on_policy(trainer: Trainer) -> bool:
     return has_own_step and any(name in vars(trainer) for name in _SIGNS_OF_SAMPLING)
 
 
+def early_stoppers(trainer: Trainer) -> list[EarlyStoppingCallback]:
+    return [one for one in trainer.callback_handler.callbacks if isinstance(one, EarlyStoppingCallback)]
+
+
+def judge_in_mid_run(trainer: Trainer) -> str | None:
+    """Reads Trainer's private `_trial`."""
+    if trainer.args.eval_strategy == "no":
+        return None
+    if early_stoppers(trainer):
+        return "early stopping"
+    if trainer.args.load_best_model_at_end or trainer.args.save_strategy == "best":
+        return "the choice of the best checkpoint"
+    return None if getattr(trainer, "_trial", None) is None else "the search for hyperparameters"
+
+
 def training_loss(trainer: Trainer, batch: Any) -> Tensor | None:
     """The forward half of `training_step`, with its private helpers. `None` if the batch has nothing to predict."""
     model = trainer.model_wrapped
@@ -171,13 +188,6 @@ def all_ranks_are_saving() -> bool:
     """Whether Trainer's own saving is under way, and not only that of a subclass."""
     own = (CHECKPOINT_SAVER, Trainer.__module__)
     return any((frame.f_code.co_name, frame.f_globals.get("__name__")) == own for frame in frames())
-
-
-def is_called_by_the_loop() -> bool:
-    """Whether a patched method's caller is the part of Trainer's loop that saves, which all ranks run."""
-    package = __name__.partition(".")[0] + "."
-    callers = (frame for frame in frames() if not frame.f_globals.get("__name__", "").startswith(package))
-    return next(callers).f_code.co_name == "_maybe_log_save_evaluate"
 
 
 def saves_only_shards(trainer: Trainer) -> bool:

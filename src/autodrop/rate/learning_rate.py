@@ -65,6 +65,9 @@ class LearningRate:
         self._step = 0
         self._scale = 1.0
         self._floor = 0.0
+        self._rate_when_saved: float | None = None
+        self._floor_share = self._scheduler.floor_share() if self._scheduler and config.policy == "auto" else 0.0
+        self._had_a_scheduler = any("initial_lr" in group for group in optimizer.param_groups)
         self.adopt(0, is_loaded=False)
         self._given_rates = list(user.peaks)
 
@@ -116,8 +119,7 @@ class LearningRate:
 
     def attach(self) -> None:
         self._is_attached = not self._config.observe
-        has_scheduler = any("initial_lr" in group for group in self._optimizer.param_groups)
-        if self._is_attached and self._scheduler is None and has_scheduler:
+        if self._is_attached and self._scheduler is None and self._had_a_scheduler:
             self._warn(
                 "unknown scheduler",
                 "the optimizer seems to have a scheduler, which AutoDrop will overrule, warm-up included. "
@@ -126,6 +128,16 @@ class LearningRate:
         if self._is_attached and self._scheduler is not None:
             for part, name, optimizer in self._scheduler.references():
                 setattr(part, name, OptimizerView(optimizer, self))
+
+    def refuse_a_later_scheduler(self) -> None:
+        """Call ahead of the first step, while nothing is lost. One that starts at the full rate has no warm-up."""
+        is_unknown = self._is_attached and self._scheduler is None and not self._had_a_scheduler
+        warms_up = (group["lr"] < group.get("initial_lr", 0) for group in self._optimizer.param_groups)
+        if is_unknown and any(warms_up) and read_rates(self._optimizer) != self._written:
+            raise RuntimeError(
+                "AutoDrop would overrule the warm-up of a scheduler that was made after the controller. "
+                "Make the scheduler first, and pass it as `scheduler=`."
+            )
 
     def detach(self, level: float) -> None:
         """Leave the user's rates times the drops. A warm-up or ramp of AutoDrop's ends with it."""
@@ -154,7 +166,7 @@ class LearningRate:
         self.user.note_ceilings(step, may_rise=may_rise, is_new_step=step != self._step)
         self._step = step
         self._scale = scale
-        self._floor = floor
+        self._floor = max(floor, self._floor_share * self.peak()) if self._floor_share else floor
         self._may_rise = may_rise
         self.apply()
         self._planned = self._written
@@ -201,7 +213,7 @@ class LearningRate:
             return
         if self._scheduler is None:
             if not _is_close(max(self._given_rates), rejected):
-                self._warn_of_an_overruled_rate()
+                self._obey_a_new_rate()
         elif (before := self.user.follow_base_rates()) is not None:
             now = max(self.user.peaks)
             if not _is_close(now, rejected):
@@ -209,11 +221,12 @@ class LearningRate:
             self.change_peak(before * self._factor if _is_close(now, rejected) else now)
 
     def state(self) -> RatePart:
-        return {"rate": cast(RateState, {**self.user.state(), "factor": self._factor})}
+        return {"rate": cast(RateState, {**self.user.state(), "factor": self._factor, "largest": self.largest()})}
 
     def load(self, state: RunState) -> None:
         self._step = state["steps"]
         self._factor = state["rate"]["factor"]
+        self._rate_when_saved = state["rate"]["largest"]
         self.user.load(state["rate"])
         self.expect_outside_change()
 
@@ -244,14 +257,16 @@ class LearningRate:
             return [rate * scale for rate in own]
         return own if largest <= self._floor else [self._floor * (rate / largest) for rate in own]
 
-    def _warn_of_an_overruled_rate(self) -> None:
-        for given, peak, now in zip(self._given_rates, self.user.peaks, self.rates(), strict=False):
-            if not (_is_close(given, peak) or _is_close(given, now)):
-                self._warn(
-                    "other rate",
-                    f"the checkpoint's learning rate, {peak:.3g}, holds, and not the optimizer's {given:.3g}. "
-                    "To go on at another rate, load the model without AutoDrop's state.",
-                )
+    def _obey_a_new_rate(self) -> None:
+        """An optimizer that was loaded before the controller was made has the rate at which the run stood."""
+        given, peak = max(self._given_rates), self.uncapped_peak()
+        if not given or any(_is_close(given, rate) for rate in (peak, self.largest(), self._rate_when_saved)):
+            return
+        if self._rate_when_saved is None:
+            self._warn("other rate", f"the checkpoint's learning rate, {peak:.3g}, holds, and not yours, {given:.3g}.")
+        else:
+            self._warn("other rate", f"the learning rate is {given:.3g}; the checkpoint had {peak:.3g}.")
+            self.change_peak(given)
 
 
 def _is_close(rate: float, other: float | None) -> bool:

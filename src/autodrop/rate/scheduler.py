@@ -1,9 +1,11 @@
 """Looks at the user's scheduler, and at those inside it."""
 
+import gc
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from torch import nn
+from torch.optim.lr_scheduler import LRScheduler
 
 from ..class_names import is_a
 from .optimizer import rival
@@ -12,6 +14,22 @@ from .optimizer_view import OptimizerView, viewed
 
 def bare_scheduler(scheduler: Any) -> Any:
     return scheduler.scheduler if is_a(scheduler, "AcceleratedScheduler") else scheduler
+
+
+def find_unnamed_scheduler(optimizer: Any) -> Any:
+    """A new one of torch's that was made for this optimizer, which keeps no link to it but `initial_lr`."""
+    if not any("initial_lr" in group for group in optimizer.param_groups):
+        return None
+    found = [
+        value
+        for value in gc.get_objects()
+        if issubclass(type(value), LRScheduler)
+        and getattr(vars(value).get("optimizer"), "param_groups", None) is optimizer.param_groups
+        and getattr(value, "last_epoch", 0) <= 0
+    ]
+    inner = {id(part) for scheduler in found for part in _parts(scheduler, set()) if part is not scheduler}
+    outermost = [scheduler for scheduler in found if id(scheduler) not in inner]
+    return outermost[0] if len(outermost) == 1 else None
 
 
 class SchedulerInfo:
@@ -42,6 +60,15 @@ class SchedulerInfo:
         """What torch's schedulers multiply by their curve, and restore from a checkpoint."""
         bases = [part.base_lrs for part in self.parts if isinstance(getattr(part, "base_lrs", None), list)]
         return [float(rate) for rate in bases[0]] if bases else None
+
+    def floor_share(self) -> float:
+        """Of its peak, at which the scheduler was told to end. transformers gives that to its function as a keyword."""
+        last = self.parts[-1] if not is_a(self.scheduler, "SequentialLR") else self.scheduler._schedulers[-1]
+        given = {**_attributes(last), **getattr(next(iter(getattr(last, "lr_lambdas", ())), None), "keywords", {})}
+        if share := next(filter(None, map(given.get, ("min_lr_rate", "min_lr_ratio", "cos_min_ratio"))), None):
+            return float(share)
+        peak = given.get("lr_init") or max(given.get("base_lrs") or [0])
+        return float(given.get("eta_min") or given.get("lr_end") or 0) / peak if peak else 0.0
 
     def known_groups(self) -> int:
         """torch's schedulers fail on groups that were added after them."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from operator import gt
 from typing import Any
 
 from ..checkpoint.schema import RateState
@@ -42,6 +43,7 @@ class UserSchedule:
         self.total_steps = total_steps
         self._scheduler_has_moved = False
         self._knows_the_curve = False
+        self.stays_level = False
         self._idle_steps = 0
         self._rates = _Rates()
 
@@ -83,6 +85,7 @@ class UserSchedule:
             found = self._play_ahead(scheduler, step, current)
         self._knows_the_curve = found is not None
         found = found or Warmup(0, current, current)
+        self.stays_level = found.stays_level
         level = 1.0
         # The last step of a warm-up raises the rate by much less. A scheduler that does more returns to its own curve.
         if is_loaded and found.steps == 1 and 0 < max(current) < max(found.peaks) * (step - 1) / (step + 1):
@@ -195,6 +198,8 @@ class UserSchedule:
             scheduler_warms_up=state["scheduler_warms_up"],
             base_rates=state["base_rates"],
         )
+        # Where the controller steps first, the scheduler has risen once more since.
+        self._scheduler_has_moved |= any(map(gt, state["scheduled"], state["reached"]))
 
     def _play_ahead(self, scheduler: SchedulerInfo, step: int, rates: list[float]) -> Warmup | None:
         limit = None if self.total_steps is None else self.total_steps - step

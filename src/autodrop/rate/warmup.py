@@ -28,6 +28,7 @@ class Warmup:
     steps: int  # until the last group peaks
     firsts: list[float]  # where each group's curve begins
     peaks: list[float]
+    stays_level: bool = False  # after that, as far as it was played
 
 
 def find_warmup(info: SchedulerInfo, optimizer: Any, rates: list[float], limit: int | None) -> Warmup | None:
@@ -52,7 +53,7 @@ def find_warmup(info: SchedulerInfo, optimizer: Any, rates: list[float], limit: 
                     end = step
             if not rising or step - end >= _LONGEST_PLATEAU:
                 break
-    return Warmup(end, firsts, peaks)
+    return Warmup(end, firsts, peaks, stays_level=bool(rising))
 
 
 class _IdleOptimizer(torch.optim.Optimizer):

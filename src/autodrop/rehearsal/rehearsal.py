@@ -110,7 +110,6 @@ class Rehearsal:
         ):
             holders = [self._model, *self._optimizer.layers, self._engine, *schedulers, *hooks, *stage.holders]
             snapshot = self._snapshot(layout, holders, stage.passed_over)
-            were_finite = bool(layout.everything.are_finite())  # a class may be banned by a bias of -inf
             trials = Trials(
                 step=lambda step: stage.step(step, stage.batches.batches_of(step)),
                 snapshot=snapshot,
@@ -119,7 +118,7 @@ class Rehearsal:
                 shares=[peak / given for peak in user.peaks],
                 engine=self._engine,
                 ranks=self._ranks,
-                has_diverged=lambda: were_finite and not layout.everything.are_finite(),
+                has_diverged=lambda: not layout.everything.are_finite(),
                 is_out_of_time=is_out_of_time,
                 progress=progress,
             )

@@ -33,9 +33,8 @@ def tell(log: Log, step: int, finding: BlowUp | FalseAlarm, config: AutoDropConf
             "not finite", f"step {step}: weights are NaN or infinite, since step {finding.step} at the latest."
         )
     else:
-        log.warning(
-            f"step {step}: {reason}. Unless the data changed there, this is a blow-up, which recover=True undoes."
-        )
+        remedy = "recover=True undoes" if config.recover is False else "AutoDrop undoes if it is given a `probe`"
+        log.warning(f"step {step}: {reason}. Unless the data changed there, this is a blow-up, which {remedy}.")
 
 
 def _way_out(blow_up: BlowUp, config: AutoDropConfig, checkpoint: Path | None) -> str:
@@ -45,7 +44,9 @@ def _way_out(blow_up: BlowUp, config: AutoDropConfig, checkpoint: Path | None) -
             f"{blow_up.back_to}. Look for the cause in the data, the loss or the precision."
         )
     last = (
-        "No checkpoint was saved before that." if checkpoint is None else f"The last good checkpoint is {checkpoint}."
+        "No checkpoint was saved, and kept, from before the damage."
+        if checkpoint is None
+        else f"The last good checkpoint is {checkpoint}."
     )
     remedy = "With recover=True, AutoDrop would go back and go on."
-    return f", and stayed so. {last} {'recover=True had no good weights yet.' if config.recover else remedy}"
+    return f", and stayed so. {last} {remedy if config.recover is False else 'There were no good weights to go to.'}"

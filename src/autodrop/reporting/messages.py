@@ -33,7 +33,7 @@ def tell_of_the_weights(log: Log, weights: Weights, step: int, *, has_overflowed
     if log.is_new("precision") and (name := weights.find_unread_precision()) is not None:
         log.warning(
             f"the optimizer seems to keep more precise weights than the model's, in {name!r}, and AutoDrop cannot "
-            "read them. Angles use the rounded weights, and the optimizer may undo an average. "
+            "read them. Angles use the rounded weights, and a drop has no average, which the optimizer would undo. "
             "Keep the model in fp32 under autocast, or set observe=True."
         )
     if has_overflowed and log.is_new("overflow"):
@@ -50,11 +50,14 @@ def warn_of_an_overrun(log: Log, schedule: Schedule, last_step: int) -> None:
     if schedule.requested_end is not None:
         log.warning_once(
             "overrun",
-            f"training goes on past step {last_step}, where the ramp ended on request. "
+            f"training goes on past step {last_step}, where the ramp ended on request, at up to a tenth of the rate. "
             "Leave your loop when `controller.is_finished`.",
         )
     elif schedule.now.ramp is not None:
-        log.warning_once("overrun", f"training goes on past total_steps={last_step}, where the ramp ended.")
+        log.warning_once(
+            "overrun",
+            f"training goes on past total_steps={last_step}, where the ramp ended, at up to a tenth of the rate.",
+        )
 
 
 def warn_if_idle(log: Log, calls: int) -> None:
@@ -64,11 +67,13 @@ def warn_if_idle(log: Log, calls: int) -> None:
 
 def warn_of_unseen_steps(log: Log, steps: int, rate: float) -> None:
     if steps == _UNSEEN_STEPS_BEFORE_WARNING:
-        log.warning_once(
-            "unseen steps",
+        text = (
             f"the optimizer has taken {steps} steps with no call of the controller's step(), and "
-            f"the rate stands at {rate:.3g}. Call step() after each one, or close() to let go.",
+            f"the rate stands at {rate:.3g}. Call step() after each one, or close() to let go."
         )
+        if not rate:
+            raise RuntimeError(f"AutoDrop: {text}")
+        log.warning_once("unseen steps", text)
 
 
 def warn_of_weights_that_are_not_finite(log: Log, step: int) -> None:
@@ -100,13 +105,9 @@ def warn_of_an_average_after_a_write(log: Log, written: set[str], step: int) -> 
     )
 
 
-def warn_of_constraints(log: Log, names: list[str]) -> None:
-    if names:
-        log.warning_once(
-            "constraints",
-            f"something changes {_first_of(names)} after each optimizer step, as a constraint does. An average of the "
-            "weights keeps exact zeros, but may break any other constraint until yours is applied to it.",
-        )
+def tell_of_constraints(log: Log, names: list[str]) -> None:
+    if names and log.is_new("constraints"):
+        log.info(f"something changes {_first_of(names)} after each step, as a constraint does, so it is not averaged.")
 
 
 def warn_of_a_failed_store(log: Log, error: Exception) -> None:

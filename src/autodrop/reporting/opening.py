@@ -8,8 +8,6 @@ from .log import Log
 from .messages import counted
 from .run_view import RunView
 
-_PLACEHOLDER_STEPS = 10**7
-
 
 def announce(log: Log, run: RunView, decay: str | None) -> None:
     """`decay` names one that the user chose."""
@@ -20,7 +18,7 @@ def announce(log: Log, run: RunView, decay: str | None) -> None:
     if config.observe:
         log.info(f"observing only; {how}.")
     elif run.shape.keeps_its_decay:
-        log.info(f"keeping your schedule, since the trainer learns from the model's own samples; {how}.")
+        log.info(f"keeping your schedule, since {run.shape.why_it_keeps_its_decay}; {how}.")
     elif config.keep_schedule:
         log.info(f"multiplying your schedule by the drops; {how}.")
     elif decay is None:
@@ -35,12 +33,6 @@ def tell_of_the_time_limit(log: Log, seconds: float) -> None:
 
 def warn_of_idle_settings(log: Log, run: RunView, drops: int) -> None:
     config, schedule, total_steps = run.config, run.schedule, run.shape.total_steps
-    if config.policy == "auto" and (total_steps or 0) >= _PLACEHOLDER_STEPS:
-        log.warning(
-            f"this run is planned for {total_steps} steps, so it is measured only every {schedule.settings.interval}, "
-            "and its rate may not come down before the end. If max_steps or total_steps is only a cap, set "
-            "open_ended=True."
-        )
     if config.observe or drops:
         return
     floor = schedule.settings.min_lr
@@ -78,7 +70,11 @@ def warn_of_idle_settings(log: Log, run: RunView, drops: int) -> None:
 
 
 def warn_of_an_idle_probe(log: Log) -> None:
-    log.warning("`probe` has no effect here: it only scores weights for recover=True. A rehearsal finds the rate.")
+    log.warning("`probe` has no effect here: it only scores weights for `recover`, which is off.")
+
+
+def warn_of_no_room_to_recover(log: Log, error: Exception) -> None:
+    log.warning(f"cannot go back after a blow-up: that needs two copies of the weights, and {error}.")
 
 
 def warn_if_in_mid_run(log: Log, optimizer_steps: int | None, scheduler_steps: int) -> None:

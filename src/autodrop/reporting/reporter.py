@@ -1,5 +1,6 @@
 """Turns a run's events into its history, log lines, tracker values and the run file."""
 
+import math
 from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
@@ -33,7 +34,8 @@ class Reporter:
         self.verdict: list[str] | None = None
         self._publish_once = publish_once
         self._has_described_the_run = False
-        self._last_checkpoint: Path | None = None
+        self._checkpoints: list[tuple[int, Path]] = []
+        self._damaged_from = math.inf  # the first step whose weights a blow-up that was not undone may have reached
 
     def note_choice(self, step: int) -> None:
         choice = self.run.rehearsal.choice
@@ -55,18 +57,22 @@ class Reporter:
         if isinstance(finding, FalseAlarm) or finding.back_to is not None or reason != self._latest_reason():
             self._record(step, None, Decision(event, reason))
             self._publish_the_last_record(averaged=0)
-        blow_ups.tell(self.log, step, finding, self.run.config, self._last_checkpoint)
+        if isinstance(finding, BlowUp) and finding.back_to is None:
+            self._damaged_from = min(self._damaged_from, finding.damaged_from)
+        good = [path for at, path in self._checkpoints if at < self._damaged_from and path.exists()]
+        blow_ups.tell(self.log, step, finding, self.run.config, good[-1] if good else None)
 
     def note_ending(self, step: int, decision: Decision) -> None:
         self._record(step, None, decision)
         decisions.announce_the_end(self.log, self.run.schedule, step, decision)
 
-    def note_save(self, checkpoint_dir: Path) -> None:
-        self._last_checkpoint = checkpoint_dir
+    def note_save(self, step: int, checkpoint_dir: Path) -> None:
+        self._checkpoints = [*(pair for pair in self._checkpoints if pair[1] != checkpoint_dir), (step, checkpoint_dir)]
         self.run_file.save(checkpoint_dir)
 
-    def note_load(self, checkpoint_dir: Path) -> None:
-        self._last_checkpoint = checkpoint_dir
+    def note_load(self, step: int, checkpoint_dir: Path) -> None:
+        self._checkpoints = [(step, checkpoint_dir)]
+        self._damaged_from = 0 if any(record["event"] == "blow-up" for record in self.history) else math.inf
         self.run_file.load(checkpoint_dir)
 
     def end_step(self, step: int, last_step: int | None) -> None:

@@ -22,13 +22,16 @@ def give_verdict(run: RunView, history: list[Record], logged: list[dict[str, Any
         )
     if lowered != 1:
         outcome += f", and {run.name(run.found_rate * lowered)} after repeated blow-ups"
-    blow_ups = _lasting_blow_ups(history)
+    findings = _lasting_blow_ups(history)
+    # Without a score, harder data looks the same as damage.
+    rises = [record for record in findings if record["event"] == "blow-up" and "jumped" in (record["reason"] or "")]
+    blow_ups = [record for record in findings if record not in rises]
     overfitting = _overfitting(logged)
     changes = _changes(run, run.found_rate * lowered, blow_ups, is_overfit=overfitting is not None)
     return [
         f"You gave {_the_rates(run, run.given_rate)}, and {outcome}.",
         trials.evidence(run.rehearsal.choice),
-        " ".join(filter(None, [_tell_of(blow_ups), overfitting])),
+        " ".join(filter(None, [_tell_of(blow_ups, rises), overfitting])),
         f"Next time, {', and '.join(changes)}.",
     ]
 
@@ -40,7 +43,7 @@ def _changes(run: RunView, rate: float, blow_ups: list[Record], *, is_overfit: b
         changes.append(f"pass {_the_rates(run, rate)}")
     if is_overfit:
         changes.append("train for fewer epochs or at a lower rate")
-    if any(record["event"] == "blow-up" for record in blow_ups) and not config.recover:
+    if any(record["event"] == "blow-up" for record in blow_ups) and config.recover is False:
         changes.append("pass recover=True")
     if changes:
         return changes
@@ -66,7 +69,9 @@ def _lasting_blow_ups(history: list[Record]) -> list[Record]:
     return found
 
 
-def _tell_of(blow_ups: list[Record]) -> str:
+def _tell_of(blow_ups: list[Record], rises: list[Record]) -> str:
+    if rises and not blow_ups:
+        return f"AutoDrop could not tell whether the data or the weights were the cause when {rises[0]['reason']}."
     if not blow_ups:
         return "No blow-up was seen."
     undone = sum(record["event"] == "recovery" for record in blow_ups)

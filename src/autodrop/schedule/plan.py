@@ -30,7 +30,7 @@ class Plan:
         self.settings = self.rule.settings
         self.keeps_its_decay = shape.keeps_its_decay
         self.end = shape.total_steps if config.policy == "auto" else None  # of the planned ramp
-        replaces_a_decay = self.end is not None and not (config.keep_schedule or shape.keeps_its_decay)
+        replaces_a_decay = self.end is not None and not (config.keep_schedule or shape.stays_level)
         self.held_share = HELD_SHARE if replaces_a_decay else 1.0
         self.deadline, self.deadline_name = _deadline(config, self.end, shape.steps_per_epoch)
 

@@ -17,6 +17,7 @@ class Request:
     end: int
     reason: str
     spare_pauses: int | None = None  # under a time limit: how many evaluations there is time for, up to two
+    keeps_the_slope: bool = False  # of a ramp whose steps were skipped, so that it still ends as low
 
     @classmethod
     def after(cls, start: int, steps: int | None, reason: str) -> "Request":

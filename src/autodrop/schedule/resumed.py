@@ -27,11 +27,13 @@ def resumed_state(plan: Plan, saved: RunState, cap: int | None, *, observes: boo
     if requested and not (goes_on or observes):
         request = Request(requested.start, requested.end, requested.request or "").within(steps, cap)
         return transitions.end(state, request, steps)[0]
+    if plan.keeps_its_decay and not (requested or saved["config"]["keep_schedule"]):
+        return replace(fresh, due=state.due)  # the user's decay takes the place of the hold and the ramp
     if ramp is None:
         return state if is_same_policy else transitions.restart(state)
     held = replace(state, phase="hold", ramp=None, dropped_at=None, reason=None, averaged=0, average_until=None)
     if requested:
         return held
     if plan.end is None:  # a ramp that is at zero would leave nothing to train with
-        return replace(fresh, due=state.due, level=(not goes_on and state.scale(steps)) or state.level)
+        return replace(fresh, due=state.due, level=(not goes_on and state.scale(min(steps, ramp.end))) or state.level)
     return held if goes_on and plan.end > ramp.end else replace(state, ramp=replace(ramp, end=plan.end))

@@ -76,7 +76,7 @@ class Rule(ABC):
         return self.settings.interval
 
     def remember(self, state: State, measurement: Measurement) -> State:
-        angle = measurement.angle if measurement.finite else None
+        angle = measurement.angle if measurement.finite and measurement.is_calm else None
         angles = () if angle is None else (*state.angles, angle)[-self._kept_angles :]
         return replace(state, angles=angles, measured=state.measured + 1)
 

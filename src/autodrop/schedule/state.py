@@ -5,6 +5,8 @@ from typing import Any, cast
 
 from ..checkpoint.schema import Phase, ScheduleState
 
+OVERRUN_SHARE = 0.1  # of the rate, to which it comes back where a loop trains on after its ramp
+
 
 @dataclass(frozen=True)
 class Ramp:
@@ -18,7 +20,9 @@ class Ramp:
     interval: int | None = None  # of the measurements on a requested ramp
 
     def share_at(self, step: int) -> float:
-        return self.share * max(0, self.end - step) / max(1, self.end - self.start)
+        if step > self.end:  # a few steps too many then do no harm, and many are not wasted
+            return min(OVERRUN_SHARE, (step - self.end) / max(1, self.end))
+        return self.share * (self.end - step) / max(1, self.end - self.start)
 
 
 @dataclass(frozen=True)

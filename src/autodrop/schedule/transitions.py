@@ -36,7 +36,8 @@ def end(state: State, request: Request, step: int, highest_scale: float = math.i
     if (ramp := state.requested_ramp) is not None:
         if request.end >= ramp.end:
             return state, None
-        ramp = replace(ramp, start=step, end=request.end, share=ramp.share_at(step))
+        share = ramp.share_at(step + (ramp.end - request.end) * request.keeps_the_slope)
+        ramp = replace(ramp, start=step, end=request.end, share=share)
         until = state.average_until and min(state.average_until, request.end)
         return replace(state, ramp=ramp, average_until=until, due=min(state.due, request.end)), None
     until = request.average_until(step) if state.ramp is None else None
@@ -52,17 +53,20 @@ def end(state: State, request: Request, step: int, highest_scale: float = math.i
 
 def _decide(plan: Plan, state: State, step: int, measurement: Measurement) -> tuple[State, Decision]:
     if state.phase == "finish":
-        return _average(plan, state, step, is_finite=measurement.finite)
+        return _average(plan, state, step, is_finite=measurement.finite and measurement.is_calm)
     if state.requested_ramp is None:
         state = plan.rule.remember(state, measurement)
     if plan.is_over(state, step) or not measurement.finite:
         return state, Decision()
     state = replace(state, level=min(state.level, plan.held_share))
+    late = f"the angle did not saturate in time for a ramp from {plan.deadline_name}"
+    if not measurement.is_calm:  # such weights enter no average, but the ramp does not wait for better ones
+        is_due = plan.is_past_deadline(step + plan.interval(state))
+        return _drop(plan, replace(state, reason=late), step, weight=0) if is_due else (state, Decision())
     if state.phase == "average":
         return _average(plan, state, step)
     if plan.averages_at(state, step):
-        reason = f"the angle did not saturate in time for a ramp from {plan.deadline_name}"
-        return _begin_averaging(plan, state, step, Decision("deadline", reason))
+        return _begin_averaging(plan, state, step, Decision("deadline", late))
     if (saturation := plan.rule.saturation(state)) is not None:
         return _begin_averaging(plan, state, step, Decision("saturated", saturation, is_saturation=True))
     return state, Decision()

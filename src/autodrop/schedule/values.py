@@ -11,7 +11,12 @@ class RunShape:
     steps_per_epoch: int | None = None
     momentum: float = 0.0  # the optimizer's, in [0, 1)
     cap: int | None = None  # the most steps that the run will take, also where it is planned as open-ended
-    keeps_its_decay: bool = False  # the user's own stands in for the hold, the average and the ramp
+    stays_level: bool = False  # the user's scheduler is known to have no decay
+    why_it_keeps_its_decay: str | None = None  # the user's own then stands in for the hold, the average and the ramp
+
+    @property
+    def keeps_its_decay(self) -> bool:
+        return self.why_it_keeps_its_decay is not None
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,7 @@ class Measurement:
 
     angle: float | None  # in degrees
     finite: bool = True  # false when a weight is NaN or infinite
+    is_calm: bool = True  # false while the loss is up
 
 
 @dataclass(frozen=True)

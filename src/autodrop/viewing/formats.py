@@ -8,17 +8,26 @@ from pathlib import Path
 from typing import Any
 
 from ..checkpoint.migration import migrate, migrate_run_file
-from ..checkpoint.schema import FORMAT_VERSION
+from ..checkpoint.schema import FORMAT_VERSION, check
 from ..reporting.run_file_format import VERSION, VERSION_KEY
 from ..schedule.state import State
 from .run import Curve, RecordedRun, RunError
 
 EXPECTED = "a trainer_state.json, an autodrop_run.json or a checkpoint's autodrop/state.json"
 HEAD_BYTES = 4096
+# Of a record. A summary lists the rate of each step.
+MOST_BYTES = 2**29
+MOST_STEPS = 10**8
 
 
 def read_file(path: Path) -> RecordedRun:
-    content = _read_json(path)
+    run = _interpret(path, _read_json(path))
+    if not 0 <= run.steps <= MOST_STEPS:
+        raise RunError(f"{path} is damaged: it has {run.steps:.3g} steps, and a record may have {MOST_STEPS:,}.")
+    return run
+
+
+def _interpret(path: Path, content: Any) -> RecordedRun:
     try:
         if isinstance(content, list) and content and "angle" in content[0]:
             return RecordedRun(path, int(content[-1]["step"]), history=_history(content))
@@ -30,7 +39,7 @@ def read_file(path: Path) -> RecordedRun:
             return _from_checkpoint(path, content)
     except RunError:
         raise
-    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError, IndexError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else error
         raise RunError(f"{path} is damaged, or is not the record of a run: {cause}.") from error
     raise RunError(f"{path} is JSON, but not the record of a run. Give {EXPECTED}.")
@@ -46,6 +55,8 @@ def _read_json(path: Path) -> Any:
                 raise RunError(f"{path} is empty.")
             if start not in "{[":  # before gigabytes of weights are read
                 raise RunError(f"{path} is not JSON. Give {EXPECTED}.")
+            if (size := path.stat().st_size) > MOST_BYTES:
+                raise RunError(f"{path} is damaged, or is not the record of a run: it has {size / 1e9:.3g} GB.")
             text = (head + file.read()).decode(encoding, "replace")
         return json.loads(text)
     except OSError as error:
@@ -69,10 +80,10 @@ def _from_run_file(path: Path, content: dict[str, Any]) -> RecordedRun:
         _curves(content["log_history"]),
         _history(content["history"]),
         _settings(content),
-        Curve([int(step) for step, _ in content["rates"]], [float(rate) for _, rate in content["rates"]]),
-        [{"step": int(miss["step"]), **_gap(miss)} for miss in content["near_misses"]],
+        Curve([_count(step) for step, _ in content["rates"]], [float(rate) for _, rate in content["rates"]]),
+        [{"step": _count(miss["step"]), **_gap(miss)} for miss in content["near_misses"]],
         None if content["gap"] is None else _gap(content["gap"]),
-        content["ramp_start"],
+        None if content["ramp_start"] is None else _count(content["ramp_start"]),
         _advice(content.get("advice")),
         None if content.get("verdict") is None else [str(line) for line in content["verdict"]],
         _trials(content.get("choice")),
@@ -126,11 +137,13 @@ def _from_log(path: Path, content: dict[str, Any]) -> RecordedRun:
 
 def _curves(log: list[dict[str, Any]]) -> dict[str, Curve]:
     curves: dict[str, Curve] = defaultdict(Curve)
+    step = 0
     for entry in log:
+        step = _count(entry.get("step", step))  # a callback's own entry may have none
         for key, value in entry.items():
             if key != "step" and not key.startswith("autodrop/") and type(value) in (float, int):
                 curve = curves[key]
-                curve.steps.append(int(entry["step"]))
+                curve.steps.append(step)
                 curve.values.append(float(value))
     return dict(curves)
 
@@ -157,10 +170,14 @@ def _history(records: list[Any]) -> list[dict[str, Any]]:
 
 
 def _record(step: Any, angle: Any, rate: Any, event: Any, reason: Any) -> dict[str, Any]:
-    return {"step": int(step), "angle": _finite(angle), "lr": _finite(rate), "event": event, "reason": reason}
+    check([event, reason], list[str | None], "an event or its reason")
+    return {"step": _count(step), "angle": _finite(angle), "lr": _finite(rate), "event": event, "reason": reason}
 
 
 def _settings(content: Mapping[str, Any]) -> dict[str, Any]:
+    check(content["config"], dict[str, Any], "config")
+    check(content["config"]["policy"], str, "config.policy")
+    check(content["plan"], dict[str, float | None], "plan")
     return {**content["config"], **{name: value for name, value in content["plan"].items() if name != "total_steps"}}
 
 
@@ -178,6 +195,12 @@ def _advice(saved: dict[str, Any] | None) -> dict[str, Any] | None:
 
 def _finite(value: Any) -> float | None:
     return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _count(value: Any) -> int:
+    if not 0 <= int(value) <= MOST_STEPS:
+        raise ValueError(f"{value!r:.20} is no step")
+    return int(value)
 
 
 def _optional_count(value: Any) -> int | None:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..checkpoint.schema import ConstraintsState
 from .followed import Layout
 
 _LOOKS = 4  # after a step, before and after the next, and before the third
@@ -12,6 +13,7 @@ class ConstraintWatch:
     """Compares norms, which also shows a write through `.data`. It looks ever more rarely, and never syncs."""
 
     def __init__(self, layout: Layout) -> None:
+        self._known: set[str] = set()  # from a checkpoint
         self.follow(layout)
 
     def follow(self, layout: Layout) -> None:
@@ -33,12 +35,18 @@ class ConstraintWatch:
         if self._shards and (self._norms or (is_averaging and self._steps >= self._next_start)):
             self._look()
 
-    def names(self, *, may_sync: bool) -> list[str]:
-        """Those found so far, if they can be read."""
-        found = self._is_constrained
-        if found is None or not (may_sync or found.is_cpu):
-            return []
-        return [shard.name for shard, flag in zip(self._shards, found.cpu().numpy(), strict=True) if flag]
+    def names(self) -> set[str]:
+        """Those found so far on this rank. It syncs once any have been looked for."""
+        if (found := self._is_constrained) is None:
+            return self._known
+        return self._known | {shard.name for shard, flag in zip(self._shards, found.tolist(), strict=True) if flag}
+
+    def state(self) -> ConstraintsState:
+        return {"constrained": sorted(self.names())}
+
+    def load(self, state: ConstraintsState) -> None:
+        self.forget()
+        self._known = set(state["constrained"])
 
     def _look(self) -> None:
         tensors = [shard.read() for shard in self._shards]

@@ -55,6 +55,7 @@ class Contents:
         self._undo: list[Callable[[], object]] = []
         self._tensors: list[Tensor] = []
         self._values: list[list[Tensor]] = []
+        self._by_id: dict[int, list[Tensor]] = {}
         self._kept_elsewhere = set(map(id, kept_elsewhere))
         seen = {id(value): value for value in passed_over}
         waiting = [(root, _packages_of(root)) for root in roots]
@@ -64,6 +65,17 @@ class Contents:
                 seen[id(value)] = value
                 held, packages = self._note(value, packages)
                 waiting += [(item, packages) for item in held if not isinstance(item, _PLAIN)]
+
+    def __bool__(self) -> bool:
+        return bool(self._undo or self._tensors)
+
+    def copy_of(self, tensor: Tensor) -> Tensor | None:
+        """Of one that is plain and whole."""
+        if not self._by_id:
+            self._by_id = dict(zip(map(id, self._tensors), self._values, strict=True))
+        copies = self._by_id.get(id(tensor), [])
+        is_plain = type(tensor) in (Tensor, nn.Parameter) and len(copies) == 1 and copies[0].shape == tensor.shape
+        return copies[0] if is_plain else None
 
     def specs(self) -> list[Spec]:
         """Of the memory that `copy_values` needs."""
@@ -80,7 +92,7 @@ class Contents:
         for undo in self._undo:
             undo()
         for tensor, copies in zip(self._tensors, self._values, strict=True):
-            for part, values in zip(_parts(tensor), copies, strict=False):
+            for part, values in zip(local_parts(tensor), copies, strict=False):
                 if (view := _view(part)).shape == values.shape:
                     view.copy_(values)
                 else:  # as an observer for quantisation resizes its range
@@ -214,20 +226,20 @@ def _refill(container: Any, items: list[Any]) -> None:
         (container.update if isinstance(container, set) else container.extend)(items)
 
 
-def _parts(tensor: Tensor) -> list[Tensor]:
+def local_parts(tensor: Tensor) -> list[Tensor]:
     """The plain tensors that hold this rank's values. Back ends replace them, so none is kept."""
     if (partition := getattr(tensor, "ds_tensor", None)) is not None:
         return [partition]
     if hasattr(tensor, "__tensor_flatten__"):
         inner = (getattr(tensor, name) for name in tensor.__tensor_flatten__()[0])
-        return [part for item in inner if isinstance(item, Tensor) for part in _parts(item)]
+        return [part for item in inner if isinstance(item, Tensor) for part in local_parts(item)]
     is_plain = tensor.layout == torch.strided and not (tensor.is_meta or tensor.is_quantized or tensor.is_inference())
     # FSDP1 leaves views of memory that it has freed.
     return [tensor] if is_plain and (tensor.untyped_storage().nbytes() or not tensor.numel()) else []
 
 
 def _views(tensor: Tensor) -> Iterator[Tensor]:
-    return map(_view, _parts(tensor))
+    return map(_view, local_parts(tensor))
 
 
 def _view(part: Tensor) -> Tensor:

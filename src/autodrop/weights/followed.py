@@ -7,6 +7,7 @@ import torch
 
 from .base import Region, Shard, Weights
 from .coordinates import AllCoordinates
+from .infinities import Infinities
 from .sample import SampledCoordinates
 
 
@@ -35,7 +36,11 @@ class FollowedWeights:
         self._world_size = world_size
         self._offload = offload
         self._version = weights.version()
+        self._infinities = Infinities([])
         self.layout = self._layout_of(weights.shards())
+        if not self.layout.everything.are_finite():
+            self._infinities = Infinities(self.layout.shards)
+            self.layout = self._layout_of(weights.shards())
 
     def has_new_shapes(self) -> bool:
         if self._weights.version() == self._version:
@@ -67,4 +72,6 @@ class FollowedWeights:
             self._version = object()
 
     def _layout_of(self, shards: list[Shard]) -> Layout:
-        return Layout(shards, self._world_size, offload=self._offload, adds_precision=self._weights.adds_precision)
+        adds_precision = (lambda: True) if self._infinities else self._weights.adds_precision
+        shards = list(map(self._infinities.hidden_in, shards))
+        return Layout(shards, self._world_size, offload=self._offload, adds_precision=adds_precision)

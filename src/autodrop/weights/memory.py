@@ -3,6 +3,7 @@
 import math
 import mmap
 import os
+import re
 import shutil
 import tempfile
 from collections import Counter
@@ -28,7 +29,9 @@ _LOCAL_RANKS = (
     "OMPI_COMM_WORLD_LOCAL_SIZE",
     "MPI_LOCALNRANKS",
     "SLURM_NTASKS_PER_NODE",
+    "SLURM_STEP_TASKS_PER_NODE",
 )
+_COUNTED_RANKS = {1}
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _OWN_GROUPS = Path("/proc/self/cgroup")
 # For each version: the folder, the limit's file, and the lines of `memory.stat` for what cannot be reclaimed.
@@ -99,8 +102,14 @@ def disk_has_room(size: int, folder: str | os.PathLike[str] | None) -> bool:
         return False
 
 
+def note_ranks_on_this_machine(count: int) -> None:
+    """For launchers that do not say, such as `spawn`. One that does also knows of ranks that train other models."""
+    _COUNTED_RANKS.add(count)
+
+
 def _local_ranks() -> int:
-    return next((int(count) for name in _LOCAL_RANKS if (count := os.environ.get(name, "")).isdigit()), 1)
+    said = (re.match(r"\d+", os.environ.get(name, "")) for name in _LOCAL_RANKS)  # Slurm writes "8(x2)"
+    return max([*_COUNTED_RANKS, *(int(match[0]) for match in said if match)])
 
 
 def _room_in_control_groups() -> Iterator[int]:

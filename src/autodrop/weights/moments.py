@@ -21,18 +21,28 @@ _HOLDS_NO_GRADIENT = {"qmap1", "qmap2", *MASTER_KEYS, *REMAINDER_KEYS}
 @torch.no_grad()
 def reset_moments(layers: list[Any]) -> None:
     """In place, as a captured step needs. Of a state that is not understood in full, only what is not finite goes."""
+    restarts = True
     for state in _states(layers):
         tensors = {key: local(value) for key, value in state.items() if isinstance(value, Tensor)}
-        is_plain = all(type(tensor) is Tensor for tensor in tensors.values())
-        if is_plain and state.keys() <= _STARTS_AT_ZERO | _HOLDS_NO_GRADIENT:
-            for key in state.keys() & _STARTS_AT_ZERO:
-                if key in tensors:
-                    tensors[key].zero_()
-                elif state[key] is not None:
-                    state[key] = 0
+        if state.keys() <= _STARTS_AT_ZERO | _HOLDS_NO_GRADIENT:
+            _zero(state)
         else:
+            restarts = False
             for tensor in tensors.values():
                 _zero_unless_finite(tensor)
+    # Apex and optimi count there. With an old count, Adam would not correct for moments that are still small.
+    for group in (group for layer in layers for group in layer.param_groups) if restarts else ():
+        _zero(group, {"step"})
+
+
+def _zero(table: dict[str, Any], keys: set[str] = _STARTS_AT_ZERO) -> None:
+    for key in table.keys() & keys:
+        if not isinstance(value := table[key], Tensor):
+            table[key] = value and 0
+        elif type(tensor := local(value)) is Tensor:
+            tensor.zero_()
+        else:  # low-bit moments quantise what they are given, and have no `zero_`
+            tensor.copy_(torch.zeros(tensor.shape, device=tensor.device))
 
 
 def _zero_unless_finite(tensor: Tensor) -> None:

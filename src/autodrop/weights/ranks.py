@@ -1,6 +1,7 @@
 """All that ranks say to each other."""
 
 import pickle
+import socket
 import time
 import uuid
 from collections.abc import Iterable, Iterator
@@ -10,6 +11,8 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 from torch import Tensor
+
+from .memory import note_ranks_on_this_machine
 
 T = TypeVar("T")
 _POLL_SECONDS = 0.02
@@ -25,10 +28,18 @@ class Ranks:
         self._device = torch.device("cpu") if self.count == 1 else _collective_device(group, model_devices)
         self.held_error: Exception | None = None
         store = None if self.count == 1 else _working_store(group)
-        run_ids, have_stores = zip(*self.gather((uuid.uuid4().hex, store is not None)), strict=True)
+        own = uuid.uuid4().hex, store is not None, socket.gethostname()
+        run_ids, have_stores, hosts = zip(*self.gather(own), strict=True)
+        note_ranks_on_this_machine(hosts.count(own[2]))
         self.run_id: str = run_ids[0]
         self.store = store if all(have_stores) else None  # of keys and values; under MPI there is none
         self.has_store_failed = False  # on this rank
+
+    @property
+    def patience(self) -> float:
+        """The seconds for which a collective waits. Reads private names, as torch has no public way."""
+        options = None if self._group is None else getattr(self._group._get_backend(self._device), "options", None)
+        return float(getattr(options, "_timeout", dist.constants.default_pg_timeout).total_seconds())
 
     def note_store_failure(self) -> None:
         """At their next sum, all ranks give the store up."""

@@ -33,12 +33,13 @@ class OutsideWrites:
         self._names = set(state["written"]) - set(state["written_lately"])
 
     def before_step(self) -> bool:
-        """Returns whether any was written since the last step."""
+        """Returns whether any was written since the last step, that was not written before that one too."""
         self._look()
+        is_new = bool(self._this_gap - self._last_gap)
         self._last_gap = self._this_gap
         self._this_gap = set()
         self._stamps = None
-        return bool(self._last_gap)
+        return is_new
 
     def after_step(self) -> None:
         self._stamps = self._weights.stamps()

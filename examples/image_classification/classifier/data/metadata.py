@@ -1,25 +1,52 @@
 """Reads the files that list images and their labels, in the form that `datasets` defines."""
 
+import codecs
 import os
+import re
+from collections.abc import Callable
+from functools import reduce
 from pathlib import Path
+from typing import BinaryIO
 
 import pyarrow as pa
-from pyarrow import csv, json, parquet
+from pyarrow import compute, csv, json, parquet
 
 from .errors import DataError
 from .folders import Folder, names_of
 from .split_folders import EVALUATION_SPLITS, are_named_as_splits, check_wrappers, named, the_one
 from .split_names import is_only_a_split, split_in
 
-READERS = {
-    "metadata.csv": lambda file: csv.read_csv(
-        file,
-        parse_options=csv.ParseOptions(newlines_in_values=True),
+LABEL_COLUMNS = ("label", "labels", "fine_label")
+SEPARATORS = ",;\t|"
+
+
+def read_csv(file: BinaryIO) -> pa.Table:
+    """A spreadsheet separates by the custom of its country, and may say so in a first line."""
+    content = file.read()
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        content = content.decode("utf-16").encode()
+    content = re.sub(rb"\A(\xef\xbb\xbf)?(sep=.)?\s*", b"", content)
+    header = content.partition(b"\n")[0].decode(errors="replace")
+    return csv.read_csv(
+        pa.BufferReader(content),
+        parse_options=csv.ParseOptions(delimiter=max(SEPARATORS, key=header.count), newlines_in_values=True),
         convert_options=csv.ConvertOptions(strings_can_be_null=True, null_values=[""]),
-    ),
-    "metadata.jsonl": json.read_json,
-    "metadata.parquet": parquet.read_table,
-}
+    )
+
+
+def tidied(table: pa.Table) -> pa.Table:
+    """Without the spaces and the empty rows that cannot be seen in a spreadsheet."""
+    names = [name.strip() for name in table.column_names]
+    usual = [re.sub(r"(\b|_)file[ _-]?name$", r"\1file_name", name.lower()) for name in names]
+    names = [
+        new if new.endswith("file_name") or new in LABEL_COLUMNS else old for old, new in zip(names, usual, strict=True)
+    ]
+    columns = [compute.utf8_trim_whitespace(one) if pa.types.is_string(one.type) else one for one in table.columns]
+    is_filled = reduce(compute.or_, map(compute.is_valid, columns))
+    return pa.table(columns, names=names).replace_schema_metadata(table.schema.metadata).filter(is_filled)
+
+
+READERS = {"metadata.csv": read_csv, "metadata.jsonl": json.read_json, "metadata.parquet": parquet.read_table}
 
 
 def is_metadata(file: str) -> bool:
@@ -30,7 +57,7 @@ def image_columns(table: pa.Table) -> list[str]:
     return [name for name in table.column_names if name == "file_name" or name.endswith("_file_name")]
 
 
-def read_metadata(root: Folder) -> dict[Path, pa.Table]:
+def read_metadata(root: Folder, is_image: Callable[[str], bool]) -> dict[Path, pa.Table]:
     """The tables that name images, with whole paths in place of those names."""
     tables = {}
     for path in map(Path, root.only(is_metadata).all_files()):
@@ -41,6 +68,10 @@ def read_metadata(root: Folder) -> dict[Path, pa.Table]:
                 raise ValueError("it is not in UTF-8")
         except ValueError as error:
             raise DataError(f"cannot read {path}: {error}") from error
+        table = tidied(table)
+        first_cells = [*table.column_names, *(str(column[0]) for column in table.columns if len(column))]
+        if not image_columns(table) and any(map(is_image, first_cells)):
+            raise DataError(f"{path} lists images, and has no column 'file_name'. Give their column that name.")
         for column in image_columns(table):
             paths = pa.array([whole_path(name, path) for name in table[column].to_pylist()], pa.string())
             tables[path] = table = table.set_column(table.column_names.index(column), column, paths)

@@ -40,7 +40,7 @@ def load_source(
         if (parquet := root.only(is_parquet)).all_files():
             return load_parquet(parquet, streaming=streaming)
         # An image folder is read in place anyway. As a stream it would come sorted by class.
-        if tables := read_metadata(root):
+        if tables := read_metadata(root, is_image):
             return load_listed_images(root, tables)
         return load_class_folders(root, class_folder)
     except UnicodeEncodeError as error:

@@ -9,12 +9,11 @@ from transformers import TrainingArguments
 from ..flags.arguments import DataArguments
 from .errors import DataError
 from .images import Images, Preparation
+from .metadata import LABEL_COLUMNS
 from .sources import Rows, load_source
 from .split_folders import EVALUATION_SPLITS
 from .streaming import StreamedImages
 from .summary import summarize_data
-
-LABEL_COLUMNS = ("label", "labels", "fine_label")
 
 
 @dataclass
