@@ -191,7 +191,8 @@ def test_only_measurements_touch_tensors_and_each_reads_back_once(monkeypatch, p
         with Operations() as operations:
             step()
         is_measurement = (loop.step + 1) % 3 == 0
-        assert (bool(operations.names), len(reads)) == (is_measurement, int(is_measurement))
+        is_a_drop = loop.step + 1 in events(loop.controller.history)  # it also reads which weights are constrained
+        assert bool(operations.names) == is_measurement and is_measurement <= len(reads) <= is_measurement + is_a_drop
         assert not [name for name in operations.names if "_local_scalar_dense" in name or "nonzero" in name]
 
     loop.controller.step = watched_step

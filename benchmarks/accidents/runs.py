@@ -79,8 +79,12 @@ def train(training: Training, guard: str, accident: str, is_unstable: bool) -> d
     """An unstable run has no rehearsal to mend its rate, and no clipping."""
     task, optimizer, model = training.task, training.usual_optimizer(), WithLoss(training.model)
     skipper = Skipper((deque(maxlen=128), deque(maxlen=128)))
-    options = {"total_steps": task.steps, "warmup_steps": task.steps // 10, "recover": guard == "recover"}
-    options |= {"early_drop": False} if is_unstable else {"probe": make_probe(training) if guard == "recover" else None}
+    options = {
+        "total_steps": task.steps,
+        "warmup_steps": task.steps // 10,
+        "recover": None if guard == "recover" else False,
+    }
+    options |= {"early_drop": not is_unstable, "probe": make_probe(training) if guard == "recover" else None}
     first_step = ACCIDENTS[accident] * task.steps
     with autodrop.AutoDropController(training.model, optimizer, **options) as controller:
         rehearse(controller, training, lambda: training.step(optimizer))

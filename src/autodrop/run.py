@@ -203,10 +203,9 @@ class Run:
 
     def _guard(self, *, is_last: bool, may_glance: bool) -> None:
         """Where a loop has waited for its loss anyway, a glance may spare the next forward pass a NaN."""
-        if may_glance and self.guard.recovers and self.followed.layout.is_replicated:
-            self.follow_shapes()
-            if self.followed.layout.everything.glance_shows_nan():
-                self.guard.suspect()
+        layout = self.followed.layout
+        if may_glance and self.guard.recovers and layout.is_replicated and layout.everything.glance_shows_nan():
+            self.guard.suspect()
         wait = self.schedule.now.due - self.steps
         if is_last and not self.guard.is_idle:
             self.insist_on_sound_weights()
@@ -295,11 +294,12 @@ class Run:
         """Returns what was done."""
         if self.config.observe:
             return decision.as_observed()
-        if decision.weight and any(self.ranks.gather(self.weights.find_unread_precision() is not None)):
+        is_a_drop = decision.event == "drop"
+        if is_a_drop and decision.weight and any(self.ranks.gather(self.weights.find_unread_precision())):
             decision = replace(decision, weight=0)  # the optimizer's own masters would undo the average
         if decision.weight:
             self.averages.add_to_window(decision.weight)
-        loads_the_average = decision.event == "drop" and decision.weight
+        loads_the_average = is_a_drop and decision.weight
         if loads_the_average:
             self.agree_on_constraints()
             average = (pair for pair in self.averages.window.to_write() if pair[0].name not in self.constrained)

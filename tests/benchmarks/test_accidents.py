@@ -7,6 +7,7 @@ pytest.importorskip("prodigyopt")
 from toy_task import TOY
 
 from benchmarks.accidents import __main__ as command
+from benchmarks.accidents import calm
 
 
 def test_only_the_guards_survive_a_nan(set_tasks, tmp_path, monkeypatch):
@@ -17,8 +18,14 @@ def test_only_the_guards_survive_a_nan(set_tasks, tmp_path, monkeypatch):
     monkeypatch.setattr(command, "prepare_process", lambda: None)
     for verb in ("run", "publish"):
         command.main([verb, "--output", str(tmp_path)])
-    calm, accident = (tmp_path / "results.md").read_text().splitlines()[-2:]
-    assert calm == "| none | 1.000 | 1.000 | 1.000 (0) |"
+    undisturbed, accident = (tmp_path / "results.md").read_text().splitlines()[-2:]
+    assert undisturbed == "| none | 1.000 | 1.000 | 1.000 (0) |"
     _, unguarded, skipping, recovering = accident.strip("| ").split(" | ")
     assert (unguarded, recovering[-3:]) == ("NaN", "(1)")
     assert max(float(skipping), float(recovering[:-4])) < 1.5
+
+
+def test_no_calm_run_is_touched(monkeypatch, capsys):
+    monkeypatch.setattr(calm, "prepare_process", lambda: None)
+    calm.main(["--runs", str(len(calm.QUIRKS))])
+    assert capsys.readouterr().out.splitlines() == [f"{quirk}: 0 of 1 runs" for quirk in calm.QUIRKS]

@@ -31,7 +31,7 @@ def test_a_recording_has_the_losses_of_a_real_rehearsal(set_tasks, tmp_path, mon
 
 
 def test_the_published_runs_hold_while_the_rule_gives_their_rates():
-    """Not in each run: the recorded rates are only near those tried, and Trainer's own tasks have other dropout there."""
+    """Not in each run: the rates are only near those tried, and Trainer's own tasks have other dropout there."""
     lines = {name: (BENCHMARKS / name / "results.jsonl").read_text().splitlines() for name in ("recordings", "regret")}
     recordings, runs = ([*map(json.loads, lines[name])] for name in lines)
     trials = {(one["task"], one["seed"], one["options"].get("steps")): one for one in recordings}

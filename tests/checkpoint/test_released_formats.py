@@ -33,6 +33,7 @@ RUNS = {
     "format-5/finishing": {"keep_average": True, "early_drop": False},
     "format-5/climbing": {"total_steps": 100, "max_lr": 1},
     "format-7/averaging": {"keep_average": True, "recover": True, **KNOWN_LENGTH},
+    "format-8/averaging": {"keep_average": True, **KNOWN_LENGTH},
 }
 
 
@@ -47,7 +48,7 @@ def resume(name, last_step):
     return saved, puppet, {step: puppet.move_to(POINTS[step]) for step in range(saved["steps"] + 1, last_step + 1)}
 
 
-@pytest.mark.parametrize("name", ["format-1/paper", "format-2/smoothed", "format-3/paper", "format-7/averaging"])
+@pytest.mark.parametrize("name", ["format-1/paper", "format-2/smoothed", "format-3/paper", "format-8/averaging"])
 def test_run_goes_on_as_if_never_stopped(name, warned):
     saved, resumed, weights = resume(name, 60)
     assert "cannot be continued" not in warned()
@@ -61,6 +62,16 @@ def test_run_goes_on_as_if_never_stopped(name, warned):
     )
     assert ours == theirs != before
     assert resumed.controller.get_last_lr() == pytest.approx(whole.controller.get_last_lr())
+
+
+def test_format_7_completes_its_average_and_goes_back_to_its_good_weights():
+    saved, puppet, _ = resume("format-7/averaging", 40)
+    assert events(puppet.controller.history)[0] > saved["steps"]
+    _, puppet, _ = resume("format-7/averaging", saved["steps"])
+    puppet.model["w"].data.fill_(np.nan)
+    puppet.optimizer.step()
+    puppet.controller.step(1.0)
+    assert np.array_equal(flat(puppet.model), saved_vector("format-7/averaging", "good")[1])
 
 
 def saved_vector(name, kind):

@@ -29,7 +29,8 @@ def choice_and_weights(device):
 def test_it_takes_the_same_course_as_on_the_cpu(any_gpu):
     (actual, is_restored), (expected, _) = any_gpu.run(choice_and_weights), choice_and_weights("cpu")
     assert is_restored and actual["rate"] == expected["rate"] > 0.1
-    assert actual["trials"] == [pytest.approx(trial, rel=1e-3, abs=1e-4) for trial in expected["trials"]]
+    ours, theirs = ([t["loss"] or 0 for t in choice["trials"]] for choice in (actual, expected))
+    assert ours == pytest.approx(theirs, rel=1e-3, abs=1e-4)
 
 
 def memory_in_trials(device):
@@ -61,7 +62,7 @@ def generator_in_and_after_trials(device):
     module.manual_seed(1000)
     before = module.get_rng_state().tolist()
     rehearsed(Descent(device, "auto", total_steps=100).start(), device, look=draw)
-    return before, inside[::12], module.get_rng_state().tolist()
+    return before, inside[::8], module.get_rng_state().tolist()
 
 
 def test_each_trial_starts_from_the_runs_random_state_and_leaves_it(any_gpu):

@@ -34,11 +34,17 @@ def syncs_of_each_step(device, policy, **options):
 
 
 @pytest.mark.parametrize("policy", POLICIES)
-def test_only_a_measurement_syncs_and_only_once(cuda_gpu, policy):
+def test_only_a_measurement_syncs_and_only_once_but_for_a_drop(cuda_gpu, policy):
     interval = 2 if policy == "smoothed" else 3
-    syncs, history = cuda_gpu.run(syncs_of_each_step, policy, interval=interval)
+    syncs, history = cuda_gpu.run(syncs_of_each_step, policy, interval=interval, recover=False)
     assert events(history)
-    assert syncs == {step: int(step % interval == 0) for step in syncs}
+    others = {step: count for step, count in syncs.items() if step not in events(history)}
+    assert others == {step: int(step % interval == 0) for step in others} and max(syncs.values()) <= 2
+
+
+def test_the_copies_to_go_back_to_are_taken_at_measurements_too(cuda_gpu):
+    syncs, _ = cuda_gpu.run(syncs_of_each_step, "auto", interval=3)
+    assert [step for step, count in syncs.items() if count] == list(range(3, STEPS + 1, 3))
 
 
 def syncs_with_a_tensor_rate(device):

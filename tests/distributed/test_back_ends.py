@@ -84,7 +84,7 @@ def check_against_own_masters(job, seen):
 def check_collectives(job, seen):
     for step, calls in seen["collectives"].items():
         measured = [record for policy in POLICIES for record in seen[policy] if record["step"] == step]
-        if job.driver == "trainer" and step in (10, STEPS):  # it looks for a blow-up
+        if step in (10, 20, STEPS, *events(seen[job.policy])):  # it looks for a blow-up, or agrees on what to average
             calls = [call for call in calls if "gather" not in call[0]]
         # ZeRO has to send the average on to its low-precision copies.
         if not (job.backend.startswith("zero") and step in events(seen[job.policy])):

@@ -53,7 +53,9 @@ def load_only_autodrop(job, folder):
 @pytest.mark.parametrize("backend", ["zero2", "fsdp1"])
 def test_flat_shards_on_other_ranks_keep_the_rate_and_restart_measuring(tmp_path, backend):
     whole = launch(2, run, Job(backend), tmp_path, 17)[0]
-    results = launch(3, load_only_autodrop, Job(backend, ranks=3), tmp_path / "checkpoint-17")
+    results = launch(
+        3, load_only_autodrop, Job(backend, ranks=3, options={"recover": False}), tmp_path / "checkpoint-17"
+    )
     assert [result[:4] for result in results] == [([whole["rates"][18]], 1, 17, {})] * 3
     assert "sharded differently" in results[0][4][0]
 
@@ -65,7 +67,7 @@ def test_each_rank_writes_its_own_shard_and_replicas_share_a_file(tmp_path, back
     saved = [load_file(path) for path in tmp_path.glob("checkpoint-11/autodrop/*.safetensors")]
     assert len(saved) == files
     blocks = [json.loads(tensors.pop("index").numpy().tobytes())["blocks"]["average"] for tensors in saved]
-    assert sum(t.numel() for tensors in saved for t in tensors.values()) == 3 * vector(whole["after"][0]).size
+    assert sum(t.numel() for tensors in saved for t in tensors.values()) == (3 + 2) * vector(whole["after"][0]).size
     assert {name for of_rank in blocks for block in of_rank for name in block} == whole["after"][0].keys()
 
 

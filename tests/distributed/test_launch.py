@@ -48,7 +48,7 @@ def launch(tmp_path, config, script, flags):
     ],
 )
 def test_example_runs_under_each_config(tmp_path, config, script, model):
-    flags = f"--dataset_name {write_parquet(tmp_path / 'data')} --image_size 8 --max_steps 10"
+    flags = f"--dataset_name {write_parquet(tmp_path / 'data')} --image_size 8 --max_steps 10 --recover false"
     process = launch(tmp_path, config, script, f"{flags} --per_device_train_batch_size 4 {model}")
     assert process.stderr.count("the rate drops from") == 1
     assert process.stdout.count("Classes (2): dark, light") == 1

@@ -121,9 +121,9 @@ def test_the_running_average_is_dropped_at_a_jump_and_begins_anew_after_it(steps
     assert state["vectors"]["running"] == averages
 
 
-@pytest.mark.parametrize(("late_loss", "good_step"), [(1.0, 50), (1.07, 30)])
+@pytest.mark.parametrize(("late_loss", "good_step"), [(1.0, 60), (1.07, 40)])
 def test_a_loss_that_is_somewhat_up_vouches_for_no_weights(late_loss, good_step):
-    state = staged_losses(lambda step: late_loss if step > 60 else 1.0, 70, recover=True)
+    state = staged_losses(lambda step: late_loss if step > 70 else 1.0, 80, recover=True)
     assert state["guard"]["good_step"] == good_step
 
 

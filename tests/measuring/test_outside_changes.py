@@ -62,12 +62,12 @@ def test_old_weights_stay_out_of_the_average(policy, change, said):
     at = INSIDE_A_WINDOW[policy]
     undisturbed, _, _ = run(POLICIES[policy])
     assert next(record["step"] for record in undisturbed if record["event"]) < at - 4 < at < events(undisturbed)[0]
-    history, before, after = run(POLICIES[policy], CHANGES[change], [at])
+    history, before, after = run({**POLICIES[policy], "recover": False}, CHANGES[change], [at])
     drop = events(history)[0]
     snapshots = [before[step] for step in range(drop - 12, drop + 1, 4) if step > at]
     np.testing.assert_allclose(after[drop], reference.weighted_mean(snapshots), atol=1e-6)
     (line,) = [line for line in said() if "measuring restarts" in line]
-    assert f"step {at if change == 'new shape' else at + 2}:" in line
+    assert f"step {at + 2}:" in line
 
 
 @pytest.mark.parametrize("change", ["load", "new shape"])

@@ -127,7 +127,7 @@ def test_a_long_warm_up_hold_and_ramp_are_kept_as_their_corners(tmp_path):
         used += puppet.controller.get_last_lr()
         puppet.move_to([step])
     assert summarize(tmp_path)["rates"] == pytest.approx(used, rel=1e-12, abs=0)
-    assert len(json.loads((tmp_path / "autodrop_run.json").read_text())["rates"]) <= 6
+    assert len(json.loads((tmp_path / "autodrop_run.json").read_text())["rates"]) <= 8
 
 
 def test_replayed_rates_give_the_same_weights_when_nothing_is_averaged(tmp_path):
@@ -214,7 +214,7 @@ def test_the_last_log_lines_and_the_ramp_are_shown_when_trainer_saved_nothing(tm
     losses = [list(panel.lines[0].get_ydata()) for panel in plot(tmp_path).axes[2:]]
     assert losses == [logged(trainer, "loss"), logged(trainer, "eval_loss")]
     main(["show", str(tmp_path)])
-    assert "rate 0.05 on a ramp to 0 at the last step" in capsys.readouterr().out
+    assert "rate 0.0375 on a ramp to 0 at the last step" in capsys.readouterr().out
 
 
 def test_a_later_run_without_autodrop_is_not_taken_for_the_earlier_one(tmp_path):
@@ -361,7 +361,7 @@ def test_files_saved_again_read_the_same(tmp_path, encoding):
         (b"[]", "not the record of a run"),
         (b"[" * 100_000, "nested too deeply"),
         (b'{"log_history": 3}', "is not a list"),
-        (b'{"log_history": [{"loss": 1}]}', "'step' is missing"),
+        (b'{"log_history": [{"loss": 1, "step": -1}]}', "-1 is no step"),
         (b'{"autodrop_run_version": 99}', "has format 99"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

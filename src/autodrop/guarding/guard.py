@@ -151,8 +151,8 @@ class Guard:
         self._meet()
         self._looked_at = step
         is_suspect, self._is_suspect = self._is_suspect, False
-        candidate, losses = self.copies.candidate, self.losses.agreed
-        keeps_weights = self.recovers and (not candidate or step >= candidate.step + PROOF * self._block)
+        latest, losses = self.copies.candidate or self.copies.good, self.losses.agreed
+        keeps_weights = self.recovers and (not latest or step >= latest.step + PROOF * self._block)
         has_doubts = is_suspect or self._not_finite_since is not None or not math.isfinite(sum(losses.values()))
         if (has_doubts or keeps_weights or not losses) and not self.weights_are_finite():
             return self._find_them_not_finite(step, is_final=False)
@@ -239,16 +239,22 @@ class Guard:
         """And not the data. `None` if there is no score."""
         assert blow_up.losses is not None
         before, after = blow_up.losses
+        is_damaged = None
+        for harm in map(self._harm_on, self._probes):
+            if harm is not None and not (is_damaged := harm >= LEAST_HARM * (after - before)):
+                break
+        return is_damaged
+
+    def _harm_on(self, probe: Probe) -> float | None:
+        """By how much the present weights do worse than the good ones."""
         try:
-            present = [score(probe, self._model, self._ranks) for probe in self._probes]
-            if all(loss is None for loss in present):
+            if (present := score(probe, self._model, self._ranks)) is None:
                 return None
             with self.copies.good.in_the_model():
-                good = [score(probe, self._model, self._ranks) for probe in self._probes]
+                good = score(probe, self._model, self._ranks)
         finally:
             self._weights.drop_gathered_copies()
-        harms = [now - then for now, then in zip(present, good, strict=True) if now is not None and then is not None]
-        return all(harm >= LEAST_HARM * (after - before) for harm in harms) if harms else None
+        return None if good is None else present - good
 
     def _go_back(self, step: int, blow_up: BlowUp) -> BlowUp:
         if not self.copies.good:  # the trainable weights have changed since

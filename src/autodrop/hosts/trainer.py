@@ -23,6 +23,8 @@ from .trainer_log import TrainerLog
 from .trainer_rehearsal import TrainerRehearsal
 from .trainer_state import mean_loss
 
+_SCORED_BATCHES = 8  # on a single small one, sound weights may lose by chance
+
 
 class TrainerHost(AccelerateHost):
     has_offered_a_step = True
@@ -43,7 +45,7 @@ class TrainerHost(AccelerateHost):
         self.saved_step: int | None = None
         self.is_on_policy = internals.is_on_policy(trainer)
         self.judge_in_mid_run = internals.judge_in_mid_run(trainer)
-        self._batches: list[Any] = []  # of the latest step, which Trainer holds too
+        self._batches: list[Any] = []  # of the latest step, which Trainer holds too, and more while the loss is up
         self._batches_are_of = -1
         self._first_batch: list[Any] = []
         self._loss: Tensor | None = None
@@ -69,7 +71,7 @@ class TrainerHost(AccelerateHost):
 
     def oversee(self, probe: Probe | None) -> Oversight:
         """A bad row makes sound weights look worse on the latest batches, and new data on the first. Never both."""
-        own = (lambda: mean_loss(self.trainer, self._batches), lambda: mean_loss(self.trainer, self._first_batch))
+        own = (lambda: mean_loss(self.trainer, self._first_batch), lambda: mean_loss(self.trainer, self._batches))
         return Oversight(is_strict=True, probes=(probe,) if probe else own)
 
     def is_training(self) -> bool:
@@ -160,7 +162,8 @@ class TrainerHost(AccelerateHost):
         if is_rehearsing():
             return method(model, inputs, *args, **kwargs)
         if self._batches_are_of != self.trainer.state.global_step:
-            self._batches, self._batches_are_of = [], self.trainer.state.global_step
+            self._batches = [] if self.run.guard.jumped_at is None else self._batches[1 - _SCORED_BATCHES :]
+            self._batches_are_of = self.trainer.state.global_step
         batch = copy.copy(inputs)  # a step may pop its labels
         if self.run.guard.recovers and not self.is_on_policy:
             self._batches.append(batch)

@@ -23,7 +23,7 @@ MOST_STEPS = 10**8
 def read_file(path: Path) -> RecordedRun:
     run = _interpret(path, _read_json(path))
     if not 0 <= run.steps <= MOST_STEPS:
-        raise RunError(f"{path} is damaged: it has {run.steps:.3g} steps, and a record may have {MOST_STEPS:,}.")
+        raise RunError(f"{path} is damaged: its count of steps is not between 0 and {MOST_STEPS:,}.")
     return run
 
 

@@ -131,8 +131,7 @@ class AllCoordinates(Coordinates):
         super().__init__(shards, [shard.region.size for shard in shards], offload=offload, packs_up_to_a_chunk=True)
         self._adds_precision = adds_precision
         held = [shard for shard in shards if shard.region.size]
-        glanced_at = {shard.name: shard for shard in (*held[:1], *held[len(held) // 2 :][:1], *held[-1:])}
-        self._glanced_at = [(shard, (0,) * shard.read().ndim) for shard in glanced_at.values()]
+        self._glanced_at = [*held[:1], *held[len(held) // 2 :][:1], *held[-1:]]
 
     def chunks(self, *vectors: Vector) -> Iterator[tuple[Block, Tensor, list[Tensor]]]:
         """Yield a block, a chunk of its weights (read-only, and valid until the next), and that of each vector."""
@@ -150,7 +149,7 @@ class AllCoordinates(Coordinates):
 
     def glance_shows_nan(self) -> bool:
         """At one value in each of a few shards. A NaN in the loss, or in the norm that is clipped, reaches them all."""
-        return any(math.isnan(shard.read()[place]) for shard, place in self._glanced_at)
+        return any(math.isnan(values[(0,) * values.ndim]) for values in (shard.read() for shard in self._glanced_at))
 
     def read_into(self, vector: Vector) -> None:
         for shard, target in self.by_name(vector):
