@@ -18,7 +18,7 @@ from autodrop import AutoDrop, summarize
 
 STEPS, HELD_OUT = 1000, 600
 GOOD_RATE = 0.03  # linear decay's best of 0.003, 0.01, 0.03, 0.1 and 0.3
-OPTIONS = {"find_lr": True, "recover": True}
+OPTIONS = {"find_lr": True}
 Log = list[dict[str, float]]
 
 

@@ -51,8 +51,11 @@ def test_publishing_needs_every_run_of_the_present_rules(set_tasks, tmp_path, mo
     main(["run", *folders])
     main(["publish", *folders])
 
-    results = {run["method"]: run for run in map(json.loads, (tmp_path / "stops/results.jsonl").open())}
-    quarter = results["autodrop"]["average"][0]["test"] / results["planned"]["weights"][0]["test"]
+    runs = {(run["method"], run["seed"]): run for run in map(json.loads, (tmp_path / "stops/results.jsonl").open())}
+    first, second = (
+        runs["autodrop", s]["average"][0]["test"] / runs["planned", s]["weights"][0]["test"] for s in (0, 1)
+    )
+    quarter = (first * second) ** 0.5
     assert f"| the running average | {quarter:.3f} |" in (tmp_path / "stops/results.md").read_text()
 
     monkeypatch.setattr(plan, "RULE_VERSION", plan.RULE_VERSION + 1)

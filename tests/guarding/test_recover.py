@@ -329,3 +329,13 @@ def test_batch_norms_statistics_are_mended_where_only_they_overflow():
 
     loop = GuardedLoop({100: overflow}, model=Normalised()).run(400)
     assert [event for _, event in loop.findings] == ["recovery"] and held_out_loss(loop.model) < 1.3
+
+
+@pytest.mark.parametrize("step", [30, 119, 200, 290])
+def test_a_nan_under_a_cosine_that_is_kept_costs_little(tmp_path, step):
+    def loss(*accidents):
+        return held_out_loss(
+            train(tmp_path, *accidents, AutoDrop(keep_schedule=True), lr_scheduler_type="cosine").model
+        )
+
+    assert loss(Accident(nan_gradient, step)) < 1.03 * loss()

@@ -39,7 +39,7 @@ def test_a_trial_that_raises_is_a_bad_score(tmp_path, accumulation):
         return trained(folder, [callback, StopsAfter(20)], Strict(hidden=40), **arguments)
 
     assert assert_invariant(tmp_path, run, 30.0) < 0.2
-    assert "a blow-up at 30" in summarize(tmp_path / "rehearsed")["decisions"][0]["reason"]
+    assert "divergence at 30" in summarize(tmp_path / "rehearsed")["decisions"][0]["reason"]
 
 
 def test_no_forward_pass_meets_weights_that_are_not_finite():

@@ -8,7 +8,7 @@ from .log import Log
 def describe(choice: ChoiceState) -> str:
     """Each trial's loss."""
     start, *tried = sorted(choice["trials"], key=lambda trial: trial["rate"])
-    losses = (f"{'a blow-up' if t['loss'] is None else format(t['loss'], '.4g')} at {t['rate']:.2g}" for t in tried)
+    losses = (f"{'divergence' if t['loss'] is None else format(t['loss'], '.4g')} at {t['rate']:.2g}" for t in tried)
     return f"in trials of {choice['steps']} steps, the loss went from {start['loss']:.4g} to {', '.join(losses)}"
 
 
