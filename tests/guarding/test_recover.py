@@ -288,7 +288,7 @@ def test_and_so_do_those_of_a_checkpoint_that_has_no_good_ones(tmp_path):
 class RaisesOnNan(Regressor):
     def forward(self, x, labels):
         output = super().forward(x, labels)
-        torch.distributions.Normal(output["logits"], 1)
+        torch.distributions.Normal(output["logits"], 1, validate_args=True)
         return output
 
 

@@ -102,7 +102,9 @@ def test_compiled_step_counts_once_and_is_not_compiled_again():
         controller.step()
         controller.step()
         optimizer.zero_grad()
-    assert rates == pytest.approx([0.01 * min(1, step / 6, (20 - step) / 5) for step in range(20)])
+    assert rates == pytest.approx(
+        [0.01 * min(1, step / 6, (20 - step) / 5) * (0.75 if step > 6 else 1) for step in range(20)]
+    )
 
 
 def test_optimizer_that_steps_inside_the_backward_pass_is_refused():

@@ -137,7 +137,7 @@ def read_folder(folder: Path, ranks: Ranks) -> Saved | None:
         state = _read_state(path)
         migrated = migrate(state)
     # Replicas that saved to disks of their own may differ in these.
-    own_keys = ("files", "written", "written_lately", "constrained", "request", "checksum")
+    own_keys = ("files", "written", "written_lately", "constrained", "constraint_watch", "request", "checksum")
     shared = {key: value for key, value in state.items() if key not in own_keys}
     if ranks.count > 1 and len(set(ranks.gather(_digest(_canonical(shared))))) > 1:
         raise StateError(path, "the ranks see different contents in it")

@@ -39,6 +39,7 @@ def _from_format_7(state: dict[str, Any]) -> dict[str, Any]:
         "vectors": {**state["vectors"], "candidate": 0},
         "rate": {**state["rate"], "largest": None},
         "constrained": [],
+        "constraint_watch": {"steps": 0, "next_start": 1, "norms": []},
     }
 
 

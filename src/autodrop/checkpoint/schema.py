@@ -168,7 +168,14 @@ class WritesState(TypedDict):
     written_lately: list[str]  # and in the last two gaps between steps: written once more, they are being constrained
 
 
+class ConstraintWatchState(TypedDict):
+    steps: int  # with an average under way
+    next_start: int  # of a look for constraints, in those steps
+    norms: list[list[float]]  # of each parameter, so far in a look
+
+
 class ConstraintsState(TypedDict):
+    constraint_watch: ConstraintWatchState
     constrained: list[str]  # parameters that something changes after every step, and that no average is put into
 
 

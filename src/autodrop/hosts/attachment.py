@@ -164,7 +164,7 @@ class Attachment:
         if was_written and is_first and run.meter.is_started:
             messages.tell_of_a_new_start(run.log)
             run.restart_measuring(weights_are_final=True)
-        elif was_written or not (self._has_stepped or run.guard.copies):
+        elif run.guard.recovers and (was_written or not (self._has_stepped or run.guard.copies)):
             run.follow_shapes()
             run.guard.note_new_weights(run.steps)
         self._note_a_step(run)

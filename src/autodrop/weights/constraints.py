@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..checkpoint.schema import ConstraintsState
+from ..checkpoint.schema import ConstraintsState, ConstraintWatchState
 from .followed import Layout
 
 _LOOKS = 4  # after a step, before and after the next, and before the third
@@ -13,12 +13,17 @@ class ConstraintWatch:
     """Compares norms, which also shows a write through `.data`. It looks ever more rarely, and never syncs."""
 
     def __init__(self, layout: Layout) -> None:
-        self._known: set[str] = set()  # from a checkpoint
+        self._known: set[str] = set()  # before this layout, or from a checkpoint
+        self._layout = layout
+        self.forget()
         self.follow(layout)
 
     def follow(self, layout: Layout) -> None:
+        if layout.regions != self._layout.regions:
+            self._known = self.names()
+            self.forget()
+        self._layout = layout
         self._shards = [shard for shard in layout.shards if shard.region.size]
-        self.forget()
 
     def forget(self) -> None:
         self._steps = 0  # with an average under way
@@ -42,11 +47,18 @@ class ConstraintWatch:
         return self._known | {shard.name for shard, flag in zip(self._shards, found.tolist(), strict=True) if flag}
 
     def state(self) -> ConstraintsState:
-        return {"constrained": sorted(self.names())}
+        """The norms of one rank's shards would be of no use to the others."""
+        norms = [norms.nan_to_num().tolist() for norms in self._norms] if self._layout.is_replicated else []
+        watch = ConstraintWatchState(steps=self._steps, next_start=self._next_start, norms=norms)
+        return {"constrained": sorted(self.names()), "constraint_watch": watch}
 
     def load(self, state: ConstraintsState) -> None:
         self.forget()
         self._known = set(state["constrained"])
+        watch = state["constraint_watch"]
+        self._steps, self._next_start = watch["steps"], watch["next_start"]
+        fit = self._layout.is_replicated and all(len(norms) == len(self._shards) for norms in watch["norms"])
+        self._norms = [torch.tensor(norms, dtype=torch.float32, device="cpu") for norms in watch["norms"] if fit]
 
     def _look(self) -> None:
         tensors = [shard.read() for shard in self._shards]

@@ -27,7 +27,7 @@ class OutsideWrites:
         """The writes of the load itself are expected."""
         self._stamps = None
         self._saw_the_step = False
-        self._last_gap: set[int] = set()
+        self._last_gap = self._weights.ids_of(set(state["written_lately"]) - set(state["written"]))
         self._this_gap = self._weights.ids_of(state["written_lately"])
         self._ids = self._weights.ids_of(set(state["written"]) & set(state["written_lately"]))
         self._names = set(state["written"]) - set(state["written_lately"])
