@@ -67,7 +67,7 @@ def test_each_rank_writes_its_own_shard_and_replicas_share_a_file(tmp_path, back
     saved = [load_file(path) for path in tmp_path.glob("checkpoint-11/autodrop/*.safetensors")]
     assert len(saved) == files
     blocks = [json.loads(tensors.pop("index").numpy().tobytes())["blocks"]["average"] for tensors in saved]
-    assert sum(t.numel() for tensors in saved for t in tensors.values()) == (3 + 2) * vector(whole["after"][0]).size
+    assert sum(t.numel() for tensors in saved for t in tensors.values()) == (3 + 1) * vector(whole["after"][0]).size
     assert {name for of_rank in blocks for block in of_rank for name in block} == whole["after"][0].keys()
 
 

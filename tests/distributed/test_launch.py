@@ -59,7 +59,7 @@ def test_example_runs_under_each_config(tmp_path, config, script, model):
     assert sum(two_snapshots) == 2 * size * (2 if config == "ddp" else 1)
     summary = summarize(tmp_path / "out")
     assert [decision["event"] for decision in summary["decisions"]] == ["deadline", "drop"]
-    assert [rate / summary["rates"][0] for rate in summary["rates"]] == pytest.approx([1] * 8 + [2 / 3, 1 / 3])
+    assert [rate / summary["rates"][0] for rate in summary["rates"]] == pytest.approx([1] + [0.75] * 7 + [0.5, 0.25])
 
 
 @pytest.mark.parametrize(("script", "flags"), [("train.py", "--streaming"), ("train_accelerate.py", "")])

@@ -102,6 +102,13 @@ def test_a_rate_that_did_harm_is_never_kept(below, uses_sgd):
     assert rehearsed(lambda rate: below(rate) if rate < 1 else [], 1.0, uses_sgd=uses_sgd)[0] <= 0.34
 
 
+def test_a_model_that_gains_as_little_at_each_high_rate_is_not_taken_for_rounding():
+    def losses_at(rate):
+        return valley(1e-3)(rate) if rate < 2e-3 else list(1.97 + 0.05 * NOISE + 0.025 * scatter(int(1e9 * rate)))
+
+    assert rehearsed(losses_at, 1.0)[0] < 2e-3
+
+
 def test_a_rate_does_not_rise_on_rounding_alone():
     def losses_at(rate):
         return list(0.69 + 0.01 * scatter(int(1e9 * rate)) + 0.3 * (rate > 50))

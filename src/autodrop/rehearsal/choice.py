@@ -127,7 +127,8 @@ class Comparison:
         lowest, second = self._sound[:2]
         if self._has_learnt and second.turn_from(lowest) <= TURN:
             return lowest.gain < self._rim()
-        is_rounding = second.size <= min(HARM, GROWTH * lowest.size)
+        is_slight = all(effect.size <= HARM and not effect.learns for effect in (lowest, second))
+        is_rounding = is_slight and second.size <= GROWTH * lowest.size
         return (is_rounding or _any_follows(self._sound)) and not lowest.beats(second)
 
     def _estimate(self) -> tuple[Evidence, float]:

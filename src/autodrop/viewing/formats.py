@@ -178,6 +178,7 @@ def _settings(content: Mapping[str, Any]) -> dict[str, Any]:
     check(content["config"], dict[str, Any], "config")
     check(content["config"]["policy"], str, "config.policy")
     check(content["plan"], dict[str, float | None], "plan")
+    _finite(content["plan"]["min_lr"])  # or it is too large to show
     return {**content["config"], **{name: value for name, value in content["plan"].items() if name != "total_steps"}}
 
 
