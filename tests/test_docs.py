@@ -106,6 +106,7 @@ def run_script(target, flags, folder, monkeypatch):
     else:
         # The benchmarks' own tests train. Here they parse their flags, and report.
         small = "--report" if target == "benchmarks.paper" else "--minutes 0" if flags[:1] == ["run"] else ""
+        small = "--runs 0" if target.endswith(".calm") else small
     # test_hub.py uploads.
     small += " --push_to_hub false" if "--push_to_hub" in flags else ""
     monkeypatch.setattr(sys, "argv", [target, *flags, *small.split()])
