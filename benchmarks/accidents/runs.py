@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 import autodrop
+from autodrop.guarding.watch import Watch
 
 from ..regret.digest import digest
 from ..regret.ours import make_probe, rehearse
-from ..regret.runs import Result, Run, watch_code
+from ..regret.runs import Result, Run
 from ..regret.tasks import TASKS, Task
 from ..regret.trainer.same_batches import WithLoss
 from ..regret.training import Training
@@ -125,4 +126,4 @@ def _task_code(name: str) -> str:
 
 @cache
 def _method_code() -> str:
-    return digest(train, RULE_VERSION, watch_code())
+    return digest(train, RULE_VERSION, digest(Watch, within="autodrop"))

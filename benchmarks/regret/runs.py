@@ -15,8 +15,6 @@ from unittest.mock import patch
 import torch
 import transformers
 
-from autodrop.guarding.watch import Watch
-
 from ..rule_version import RULE_VERSION
 from .digest import digest
 from .methods import METHODS, Train
@@ -56,12 +54,6 @@ def method_code(name: str, in_trainer: bool = False) -> str:
     release = method.release_of and version(method.release_of)
     rules = RULE_VERSION if method.uses_autodrop else None
     return digest(_train(name, in_trainer), release, rules)
-
-
-@cache
-def watch_code() -> str:
-    """Of the test for a jump of the loss. It decides nothing in a calm run, so it is no part of the key."""
-    return digest(Watch, within="autodrop")
 
 
 def uses_trainer(task: str) -> bool:
@@ -107,7 +99,7 @@ def execute(run: Run, folder: Path | None) -> Result:
         details = _train(run.method, uses_trainer(run.task))(training, **run.options) or {}
     scores = {split: training.evaluate(split) for split in ("validation", "test")}
     if METHODS[run.method].uses_autodrop:
-        details = {**details, "watch_code": watch_code(), "extra_steps": count() - training.task.steps}
+        details = {**details, "extra_steps": count() - training.task.steps}
     return {**run.describe(), **scores, "cpu_seconds": round(time.process_time() - start, 1), **details}
 
 

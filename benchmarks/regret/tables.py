@@ -9,7 +9,7 @@ from ..rule_version import RULE_VERSION
 from .methods import BASELINE, METHODS, PEERS_COLUMNS
 from .plan import HELD_OUT_SEED, Plan, make_plan, with_the_held_out_seed
 from .results import Results
-from .runs import Result, Run, watch_code
+from .runs import Result, Run
 from .tasks import TASKS
 
 INCOMPLETE = "…"
@@ -115,7 +115,7 @@ def document(results: Results, tasks: list[str], split: str, seeds: int, *, show
         f"{seeds} seeds and over tasks, with the worst task in brackets. Rates and settings were chosen on validation "
         "loss. AutoDrop gets linear decay's rates and a 10% warm-up. Each peer has its own best rate.",
         f"AutoDrop's rules are at version {RULE_VERSION}. "
-        + _alarms([run for run in results.current() if run["task"] in tasks and run.get("watch_code") == watch_code()]),
+        + _alarms([run for run in results.current() if run["task"] in tasks and "events" in run]),
     ]
     return "\n\n".join([*parts, *(f"## {title}\n\n{table}" for title, table in sections.items() if table)]) + "\n"
 
@@ -138,7 +138,7 @@ def _without_gaps(table: Table) -> Table:
 def _alarms(runs: list[Result]) -> str:
     alarms = [run for run in runs if any(event in ("blow-up", "recovery") for _, event in run.get("events", ()))]
     names = "".join(f" One was {run['method']} on {run['task']} at {run['rate']:g}." for run in alarms)
-    return f"Of its {len(runs)} runs with today's test for a jump, {len(alarms)} reported a blow-up.{names}"
+    return f"Of its {len(runs)} runs, {len(alarms)} reported a blow-up.{names}"
 
 
 def _figure(value: float) -> str:

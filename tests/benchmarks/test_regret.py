@@ -142,8 +142,8 @@ def test_a_new_rule_version_takes_away_autodrops_figures(results, made, tmp_path
 
 def test_a_blow_up_in_any_run_is_counted_and_named(results, set_tasks, tmp_path):
     set_tasks(toy=TOY)
-    for rate, events, watch in [(1, [], runs.watch_code()), (2, [[9, "blow-up"]], runs.watch_code()), (3, [], "other")]:
-        results.add({**Run("toy", "autodrop", rate, 0).describe(), "events": events, "watch_code": watch})
+    for rate, events in [(1, []), (2, [[9, "recovery"]])]:
+        results.add({**Run("toy", "autodrop", rate, 0).describe(), "events": events})
     document = tables.document(results, ["toy"], "test", 2, shows_gaps=False)
     assert "Of its 2 runs" in document and "1 reported a blow-up. One was autodrop on toy at 2." in document
 

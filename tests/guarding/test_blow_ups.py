@@ -135,6 +135,12 @@ def test_a_collapse_early_in_a_warm_up_is_seen_and_so_is_the_next():
     assert findings(state["history"]) == [(110, "recovery"), (170, "recovery")]
 
 
+def test_a_collapse_that_creeps_is_seen():
+    means = [3.87, 3.34, 3.18, 2.85, 2.77, 2.80, 2.81, 2.94, 2.99, 3.15, 3.19, 3.29, 3.28, 3.31]
+    state = staged_losses(lambda step: means[(step - 1) // 10] + 0.1 * (-1) ** step, 140, recover=True)
+    assert findings(state["history"])[0] == (120, "recovery") and state["guard"]["good_step"] <= 60
+
+
 def test_blocks_that_differ_as_batches_sorted_by_length_do_are_no_blow_up():
     state = staged_losses(lambda step: 2.0 - 0.2 * ((step - 1) // 10 % 5), 400, recover=True)
     assert findings(state["history"]) == []

@@ -45,7 +45,7 @@ class Watch:
         mean, usual, margin = _mean(losses), self.usual_loss, self._margin()
         step = next((step for step, loss in losses.items() if not loss <= usual + margin), min(losses))
         before = self.jump or JumpState(step=step, blocks=0, loss=None, is_healing=False, is_reported=False)
-        pace = 1.0 if before["loss"] is None else min(1.0, (mean - usual) / (before["loss"] - usual))
+        pace = 1.0 if before["loss"] is None or mean >= before["loss"] else (mean - usual) / (before["loss"] - usual)
         return {
             **before,
             "blocks": before["blocks"] + 1,
@@ -83,8 +83,13 @@ class Watch:
         self.jump = state["jump"]
 
     def _excess(self, losses: dict[int, float]) -> float:
-        """Over the usual loss, in margins."""
-        return (_mean(losses) - self.usual_loss) / (self._margin() or math.ulp(0)) if self._calm else 0.0
+        """In margins. A collapse may creep, so a jump begins from the lowest calm level, and ends at the latest."""
+        if not self._calm:
+            return 0.0
+        means = [mean for mean, _ in self._calm]
+        starts = range(max(1, len(means) + 1 - FEWEST_CALM_BLOCKS))
+        lowest = min(median(means[start : start + FEWEST_CALM_BLOCKS]) for start in starts)
+        return (_mean(losses) - (lowest if self.jump is None else self.usual_loss)) / (self._margin() or math.ulp(0))
 
     def _remember(self, losses: list[float]) -> None:
         mean = fmean(losses)
