@@ -34,9 +34,9 @@ def autodrop(policy: str, *, averaging: bool, keep_average: bool = False) -> Met
         # An optimizer that holds the same weights but takes free steps, so that only AutoDrop is timed.
         idle = IdleOptimizer(model.parameters(), {"lr": 0.1})
         threshold = 180 if averaging else 0
-        options = {"threshold": threshold, "delay": 10**6, "total_steps": 10**7, "early_drop": False}
+        options = {"threshold": threshold, "delay": 10**5, "total_steps": 10**6, "early_drop": False, "recover": False}
         if policy == "smoothed":  # each step adds to its mean, and that is what is timed
-            controller = AutoDropController(model, idle, policy=policy, interval=WARM_STEPS)
+            controller = AutoDropController(model, idle, policy=policy, interval=WARM_STEPS, recover=False)
         else:
             controller = AutoDropController(
                 model, idle, policy=policy, interval=1, keep_average=keep_average, **options
