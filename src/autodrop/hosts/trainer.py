@@ -146,7 +146,7 @@ class TrainerHost(AccelerateHost):
         if self.run.config.keep_average:
             yield from ((trainer, name, average.evaluate) for name in internals.EVALUATORS)
             yield trainer, internals.CHECKPOINT_SAVER, average.with_training_weights
-            yield trainer, internals.REPORTER_TO_THE_SEARCH, average.report_to_the_search
+            yield trainer, internals.REPORTER_TO_THE_SEARCH, average.with_training_weights
 
     def _save_model(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """`on_save` would be too late: after the upload is queued, and after older checkpoints are deleted.

@@ -32,13 +32,8 @@ class TrainerAverage:
         finally:
             internals.outdate_generation_engine(self._trainer)
 
-    def report_to_the_search(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """A trial that is pruned ends in here, while the model holds the average only for the evaluation."""
-        with self._average.in_the_model(False):
-            return method(*args, **kwargs)
-
     def with_training_weights(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """A callback may save a checkpoint from inside an evaluation."""
+        """Inside an evaluation, a callback may save a checkpoint, and a search may end a pruned trial."""
         with self._average.in_the_model(False):
             return method(*args, **kwargs)
 
