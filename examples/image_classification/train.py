@@ -10,6 +10,7 @@ from classifier.failures import exit_on_known_errors
 from classifier.flags.arguments import parse_arguments, parts_of_a_step
 from classifier.model.building import build_model
 from classifier.model.publishing import save_companions
+from classifier.training.fast_trainer import FastTrainer
 from classifier.training.metrics import load_metric, score
 from classifier.training.recipe_trainer import RecipeTrainer
 from transformers import (
@@ -40,10 +41,7 @@ def main() -> None:
         splits = load_for(data_args, args, shares)
         metric = load_metric()
 
-    callbacks: list[TrainerCallback] = [NewAugmentationEachEpoch(splits.train)]
-    if model_args.use_autodrop:
-        callbacks.append(AutoDrop(autodrop_config))
-    trainer = RecipeTrainer(
+    trainer = (FastTrainer if model_args.fast else RecipeTrainer)(
         data_args,
         model_args,
         autodrop_config.factor,
@@ -54,8 +52,10 @@ def main() -> None:
         train_dataset=splits.train,
         eval_dataset=splits.eval,
         compute_metrics=lambda prediction: score(metric, prediction.predictions, prediction.label_ids),
-        callbacks=callbacks,
     )
+    trainer.add_callback(NewAugmentationEachEpoch(trainer.train_dataset))
+    if model_args.use_autodrop:
+        trainer.add_callback(AutoDrop(autodrop_config))
 
     if args.should_save and (args.do_train or args.push_to_hub):
         save_companions(Path(args.output_dir), trainer.model.config, data_args)

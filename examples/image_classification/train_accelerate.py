@@ -96,6 +96,8 @@ def save_checkpoint(accelerator: Accelerator, args: TrainingArguments, state: Lo
 
 def main() -> None:
     data_args, model_args, autodrop_config, args = parse_arguments(spans_local_gpus=False)
+    if model_args.fast:
+        sys.exit("error: only train.py has --fast.")
     accelerator = Accelerator(
         cpu=args.use_cpu,
         mixed_precision="bf16" if args.bf16 else "fp16" if args.fp16 else None,

@@ -32,6 +32,11 @@ class Preparation:
     def shorter_side(self) -> int:
         return self.size if self.style == "cifar" else round(self.size * 256 / 224)
 
+    @property
+    def margin(self) -> int:
+        """Of black, around an image that is to be shifted."""
+        return self.size // 8 if self.style == "cifar" else 0
+
     def square(self, image: Image.Image, *, augment: bool) -> np.ndarray:
         if augment and self.style == "imagenet":
             return np.asarray(transforms.RandomResizedCrop(self.size)(image))
@@ -43,7 +48,7 @@ class Preparation:
         return pixels.contiguous().float().div_(255).sub_(mean).div_(deviation)
 
     def _shift_and_flip(self, squares: np.ndarray) -> np.ndarray:
-        margin = self.size // 8 if self.style == "cifar" else 0
+        margin = self.margin
         padded = np.pad(squares, ((0, 0), (margin, margin), (margin, margin), (0, 0)))
         pixels = padded.view("V3")  # a pixel as one item, which makes a mirrored copy several times as fast
         moved = np.empty_like(squares)
@@ -105,6 +110,10 @@ class Images(Seeded, torch.utils.data.Dataset):
             {"pixel_values": pixels, "labels": IGNORED_LABEL if index < 0 else self.labels[index]}
             for pixels, index in zip(inputs, indices, strict=True)
         ]
+
+    def squares(self) -> np.ndarray:
+        """All images, before they are shifted and flipped."""
+        return self._read(list(range(len(self))))
 
     def _read(self, indices: list[int]) -> np.ndarray:
         squares = self._squares if self._keeps_squares else {}

@@ -10,6 +10,7 @@ from transformers import HfArgumentParser, TrainingArguments
 
 from autodrop import AutoDropConfig
 
+from .fast import check_fast_mode, fast_defaults
 from .flags_file import command_line
 from .recipes import RECIPES, SCHEDULES, recipe_defaults
 
@@ -54,6 +55,7 @@ class ModelArguments:
     use_autodrop: bool = option(True, "If false, train with --lr_scheduler_type or --drop_epochs alone.")
     recipe: str | None = option(None, "One of the paper's runs. Any other flag overrides it.", RECIPES)
     schedule: str | None = option(None, "The recipe's step baseline, or a policy of AutoDrop.", SCHEDULES)
+    fast: bool = option(False, "Keep the images on one GPU, and replay a compiled step there. For train.py.")
     architecture: str = option("resnet", "The kind of network.", ("resnet", "wide_resnet", "imagenet_resnet"))
     stem_stride: int = option(1, "Stride of the first convolution of 'resnet' and 'wide_resnet'. More is faster.")
     global_batch_size: int | None = option(None, "Images in an optimizer step, on any number of devices.")
@@ -113,8 +115,10 @@ def parse_arguments(
         given = given_options(parser, flags)
         if {"global_batch_size", "per_device_train_batch_size"} <= given.keys():
             raise ValueError("give --global_batch_size or --per_device_train_batch_size, not both.")
-        parser.set_defaults(**{**DEFAULTS, **recipe_defaults(given)})
-        _, model_args, config, args = parsed = parser.parse_args_into_dataclasses(flags)
+        parser.set_defaults(**{**DEFAULTS, **recipe_defaults(given), **fast_defaults(given)})
+        data_args, model_args, config, args = parsed = parser.parse_args_into_dataclasses(flags)
+        if model_args.fast:
+            check_fast_mode(args, streams=data_args.streaming, augmentation=data_args.augmentation)
         if model_args.schedule == "step" and not (model_args.drop_epochs or model_args.recipe):
             raise ValueError("--schedule step needs --recipe or --drop_epochs.")
         if model_args.drop_epochs and model_args.use_autodrop and not (config.keep_schedule or config.observe):
