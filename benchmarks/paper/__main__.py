@@ -7,7 +7,9 @@ import argparse
 import json
 import shlex
 import sys
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from . import figures, noise, report
@@ -49,7 +51,9 @@ def planned_runs(args: argparse.Namespace, rows: list[Row], train_flags: list[st
     return runs
 
 
-def train_all(runs: dict[Path, list[str]], launcher: list[str], jobs: int) -> list[str]:
+def train_all(
+    runs: dict[Path, list[str]], launcher: list[str], jobs: int, after_each: Callable[[], object] = lambda: None
+) -> list[str]:
     """Returns what failed. One failure does not stop the others."""
     for folder, flags in runs.items():
         check_flags(folder, flags)
@@ -62,29 +66,37 @@ def train_all(runs: dict[Path, list[str]], launcher: list[str], jobs: int) -> li
             return str(error)
         return None
 
-    pool = ThreadPoolExecutor(jobs)
+    pool, failures = ThreadPoolExecutor(jobs), []
     try:
-        return list(filter(None, pool.map(attempt, [folder for folder in runs if not is_finished(folder)])))
+        for failure in pool.map(attempt, [folder for folder in runs if not is_finished(folder)]):
+            failures += [failure] if failure else []
+            after_each()
+        return failures
     except KeyboardInterrupt:
         raise RunError("stopped. The same command goes on from the last checkpoints.") from None
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def publish(output_dir: Path, grids: dict[str, list[Row]]) -> None:
+def publish(output_dir: Path, grids: dict[str, list[Row]]) -> str:
+    """Writes each grid's table, curves and figure, and returns the tables."""
+    texts = []
     for name, rows in grids.items():
         results = report.collect(output_dir, rows)
         table, draw = (noise.table, noise.draw) if name == "widths" else (report.table, figures.draw)
-        print(f"\n## {name}\n\n{table(rows, results)}")
-        for flags in sorted(report.extra_flags(output_dir, rows)):
-            print(f"\nRun with: {flags}")
+        parts = [f"## {name}", table(rows, results)]
+        parts += [noise.threshold_table(rows, results)] if name == "fast" else []
+        parts += [f"Run with: {flags}" for flags in sorted(report.extra_flags(output_dir, rows))]
+        texts.append("\n\n".join(parts) + "\n")
         if results:
+            (output_dir / f"{name}.md").write_text(texts[-1], encoding="utf-8")
             lines = [
                 f"{json.dumps(run)}: {json.dumps(result, separators=(',', ':'))}" for run, result in results.items()
             ]
             (output_dir / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
             if not name.startswith("table"):  # too many runs for one figure; `autodrop plot` draws any of them
                 draw(rows, results, output_dir / f"{name}.png")
+    return "\n".join(texts)
 
 
 def main() -> None:
@@ -95,10 +107,11 @@ def main() -> None:
     }
     try:
         runs = planned_runs(args, [row for rows in grids.values() for row in rows], train_flags)
-        failures = [] if args.report else train_all(runs, args.launcher, args.jobs)
+        update = partial(publish, args.output_dir, grids)
+        failures = [] if args.report else train_all(runs, args.launcher, args.jobs, after_each=update)
     except RunError as error:
         sys.exit(f"error: {error}")
-    publish(args.output_dir, grids)
+    print(publish(args.output_dir, grids), end="")
     if failures:
         sys.exit("\n".join(f"error: {failure}" for failure in failures))
 

@@ -106,4 +106,10 @@ GRIDS = {
     ],
     # The first row of Table 1: its baseline, and Algorithm 1 at each factor.
     "table1-resnet18": [row for row in table_1() if row.recipe == RESNET18],
+    # The same at the paper's best factor, beside the default, in the example's mode for one GPU.
+    "fast": [
+        Row("fast-step", RESNET18, "step", "--fast", published=TABLE_1[RESNET18][0]),
+        Row("fast-paper", RESNET18, "paper", "--fast", published=TABLE_1[RESNET18][2]),
+        Row("fast-default", RESNET18, "auto", "--fast"),
+    ],
 }

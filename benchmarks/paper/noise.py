@@ -34,6 +34,19 @@ def table(rows: list[Row], results: dict[str, Result]) -> str:
     return markdown(lines)
 
 
+def threshold_table(rows: list[Row], results: dict[str, Result]) -> str:
+    """Whether the paper's rule met its threshold at the first rate, and the noise that it was up against."""
+    lines = [["run", "epochs at the first rate", "last angle", "its noise", "least change", f"met {PAPER_THRESHOLD}°"]]
+    for name, result in _finished([row for row in rows if row.schedule == "paper"], results).items():
+        end = min(result["drop_epochs"], default=result["epochs"])
+        angles = [point for point in result["angles"] if point[0] <= end]
+        if changes := {epoch: abs(now - before) for (_, before), (epoch, now) in pairwise(angles)}:
+            met = next((f"in epoch {epoch:g}" for epoch, size in changes.items() if size < PAPER_THRESHOLD), "never")
+            degrees = f"{angles[-1][1]:.1f}°", f"{jitter({'angles': angles}):.3f}°", f"{min(changes.values()):.4f}°"
+            lines.append([name, f"{end:g}", *degrees, met])
+    return markdown(lines)
+
+
 def draw(rows: list[Row], results: dict[str, Result], path: Path) -> None:
     figure = Figure(figsize=(13, 4), dpi=100, layout="constrained")
     *curve_panels, sizes = figure.subplots(1, len(FAMILIES) + 1)

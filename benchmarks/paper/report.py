@@ -29,9 +29,9 @@ def read_result(folder: Path) -> Result:
     final = json.loads((folder / "eval_results.json").read_bytes())
     summary = autodrop.summarize(folder)
 
-    def curve(key: str, scale: float = 1) -> list[list[float]]:
+    def curve(key: str, scale: float = 1, digits: int = 5) -> list[list[float]]:
         entries = [entry for entry in state["log_history"] if key in entry]
-        return [[round(entry["epoch"], 2), float(f"{entry[key] * scale:.5g}")] for entry in entries]
+        return [[round(entry["epoch"], 2), float(f"{entry[key] * scale:.{digits}g}")] for entry in entries]
 
     rates = curve("learning_rate")
     if summary["uses_autodrop"]:
@@ -48,7 +48,7 @@ def read_result(folder: Path) -> Result:
         "errors": curve("eval_error", 100) or [[round(state["epoch"], 2), error]],
         "losses": curve("loss"),
         "rates": rates,
-        "angles": curve("autodrop/angle"),
+        "angles": curve("autodrop/angle", digits=7),  # well below the paper's threshold
     }
 
 

@@ -76,6 +76,46 @@ def test_a_run_that_heeds_the_warning_goes_on_with_the_threshold_that_it_names(t
     assert training.is_finished(folder)
 
 
+def test_the_fast_grid_sets_three_schedules_side_by_side_and_reports_after_each(tmp_path, monkeypatch, capsys):
+    flags = f"--grids fast --output_dir {tmp_path} --only seed0 --cifar10 {write_parquet(tmp_path / 'data')}"
+    flags += " --use_cpu --report_to none --width 2 --blocks 1 --num_train_epochs 4 --save_steps 2"
+    monkeypatch.setattr(sys, "argv", ["paper", "--launcher", shlex.join(warm_python()), *flags.split()])
+
+    def stop_at_the_default(folder, *arguments):
+        if "default" in folder.name:
+            raise KeyboardInterrupt
+        training.train(folder, *arguments)
+
+    with monkeypatch.context() as stopping, pytest.raises(SystemExit, match="The same command goes on"):
+        stopping.setattr(command, "train", stop_at_the_default)
+        command.main()
+    so_far = (tmp_path / "fast.md").read_text(encoding="utf-8")
+    assert re.findall(r"fast-(\w+) \| (\d) of 4", so_far) == [("step", "1"), ("paper", "1"), ("default", "0")]
+
+    capsys.readouterr()
+    command.main()
+    printed = capsys.readouterr()
+    assert printed.err == "training fast-default-seed0\n"
+    assert printed.out == (tmp_path / "fast.md").read_text(encoding="utf-8")
+    assert re.search(r"fast-step .* 4\.87 ± .*\n.*fast-paper .* 4\.61 ± .*\n.*fast-default \| 1 of 4", printed.out)
+    assert "| fast-paper-seed0 | 4 |" in printed.out and (tmp_path / "fast.png").exists()
+
+
+def test_the_threshold_is_judged_at_the_first_rate_only():
+    def run(drops, *angles):
+        return {"drop_epochs": drops, "epochs": 6, "angles": list(enumerate(angles, start=2))}
+
+    results = {
+        "fast-paper-seed0": run([5], 100, 101, 101.004, 101.504, 101.504),
+        "fast-paper-seed1": run([], 100, 100.2, 100, 100.2, 100),
+        "fast-default-seed0": run([], 90, 90, 90),
+    }
+    assert noise.threshold_table(GRIDS["fast"], results).splitlines()[2:] == [
+        "| fast-paper-seed0 | 5 | 101.5° | 0.497° | 0.0040° | in epoch 4 |",
+        "| fast-paper-seed1 | 6 | 100.0° | 0.200° | 0.2000° | never |",
+    ]
+
+
 def test_a_failed_run_is_named_and_the_others_go_on(tmp_path):
     launcher = [sys.executable, "-c", "import sys; sys.exit('out of memory' if 'bad' in sys.argv else 0)"]
     (failure,) = command.train_all({tmp_path / "a": ["bad"], tmp_path / "b": []}, launcher, jobs=1)
