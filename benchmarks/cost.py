@@ -92,6 +92,18 @@ def flatten_and_subtract(model: nn.Module, optimizer: torch.optim.Optimizer) -> 
     return work
 
 
+def move_the_bytes(model: nn.Module, optimizer: torch.optim.Optimizer) -> Work:
+    """In one copy, the least that the exact angle needs: it reads three vectors, and writes two of them."""
+    weights = list(model.parameters())
+    source = torch.randn(5 * sum(tensor.numel() for tensor in weights) // 2, device=weights[0].device)
+    target = torch.empty_like(source)
+
+    def work() -> None:
+        target.copy_(source)
+
+    return work
+
+
 def averaged_model(model: nn.Module, optimizer: torch.optim.Optimizer) -> Work:
     average = AveragedModel(model)
     average.update_parameters(model)
@@ -142,7 +154,9 @@ def seconds(work: Work, device: torch.device) -> float:
     return time.perf_counter() - start
 
 
-def measure(shapes: list[tuple[int, ...]], device: torch.device) -> dict[str, tuple[float, float, float]]:
+def measure(
+    shapes: list[tuple[int, ...]], device: torch.device, methods: dict[str, Method] = METHODS
+) -> dict[str, tuple[float, float, float]]:
     """For each method: its time in AdamW steps, its bytes for each parameter, and the seconds of an AdamW step."""
     model = nn.ParameterList([torch.randn(shape, device=device) for shape in shapes])
     for parameter in model:
@@ -150,7 +164,7 @@ def measure(shapes: list[tuple[int, ...]], device: torch.device) -> dict[str, tu
     optimizer = torch.optim.AdamW(model.parameters(), fused=True)
     optimizer.step()
     results = {}
-    for name, build in METHODS.items():
+    for name, build in methods.items():
         memory = PeakMemory(device)
         work = build(model, optimizer)
         # In turns, so that both sides of each ratio meet the same load on the machine.

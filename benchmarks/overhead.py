@@ -18,6 +18,7 @@ import resource
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import cycle, permutations
 from multiprocessing.connection import Connection
@@ -36,7 +37,7 @@ BLOCKS, STUDENT_T = 20, 2.09  # for 95%, with that many degrees of freedom
 
 @dataclass
 class Run:
-    """CPU seconds of each turn. The first holds the start of training, and the last its end."""
+    """Seconds of each turn. The first holds the start of training, and the last its end."""
 
     whole: np.ndarray
     passes: np.ndarray
@@ -55,21 +56,21 @@ Race = dict[str, Run]
 class Turns(TrainerCallback):
     """Lets its Trainer run only when told to, a step at a time, and notes what each turn used."""
 
-    def __init__(self, referee: Connection) -> None:
+    def __init__(self, referee: Connection, clock: Callable[[], float]) -> None:
         self.whole: list[float] = []
         self.passes = [0.0]
         self.page_faults = 0
-        self._referee = referee
+        self._referee, self._clock = referee, clock
         self._random_state = torch.get_rng_state()
 
     def begin(self) -> None:
         self._referee.send(None)
         self._referee.recv()
         torch.set_rng_state(self._random_state)  # Trainers in one process share the generator
-        self._start = time.process_time()
+        self._start = self._clock()
 
     def end(self) -> None:
-        self.whole.append(time.process_time() - self._start)
+        self.whole.append(self._clock() - self._start)
         self._random_state = torch.get_rng_state()
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
@@ -78,10 +79,10 @@ class Turns(TrainerCallback):
 
     def before_forward(self, *_: Any) -> None:
         self.page_faults -= page_faults()
-        self._passes_start = time.process_time()
+        self._passes_start = self._clock()
 
     def on_pre_optimizer_step(self, *_: Any, **__: Any) -> None:
-        self.passes.append(time.process_time() - self._passes_start)
+        self.passes.append(self._clock() - self._passes_start)
         self.page_faults += page_faults()
 
 
@@ -103,6 +104,17 @@ def make_trainer(folder: str, steps: int) -> Trainer:
     return trainer
 
 
+@dataclass(frozen=True)
+class Track:
+    """What the entrants train, and what times them."""
+
+    make_trainer: Callable[[str, int], Trainer] = make_trainer
+    clock: Callable[[], float] = time.process_time
+
+
+ON_A_CPU = Track()
+
+
 def count_denormals(optimizer: torch.optim.Optimizer) -> int:
     """In the weights and the optimizer's state."""
     tensors = [tensor for weights, state in optimizer.state.items() for tensor in (weights, *state.values())]
@@ -113,10 +125,10 @@ def flushes_denormals() -> bool:
     return bool(torch.tensor(torch.finfo(torch.float32).tiny) / 2 == 0)
 
 
-def enter(callback: AutoDrop | None, steps: int, referee: Connection) -> None:
+def enter(callback: AutoDrop | None, steps: int, referee: Connection, track: Track) -> None:
     """Sends `None` at the end of each turn, and its `Run` after the last."""
     with referee, tempfile.TemporaryDirectory() as folder:
-        trainer, turns = make_trainer(folder, steps), Turns(referee)
+        trainer, turns = track.make_trainer(folder, steps), Turns(referee, track.clock)
         trainer.add_callback(turns)
         trainer.model.register_forward_pre_hook(turns.before_forward)
         turns.begin()
@@ -128,7 +140,7 @@ def enter(callback: AutoDrop | None, steps: int, referee: Connection) -> None:
         referee.send(Run(*times, turns.page_faults, count_denormals(trainer.optimizer), flushes_denormals()))
 
 
-def race(steps: int, *, in_one_process: bool, option: str | None) -> Race:
+def race(steps: int, *, in_one_process: bool, option: str | None, track: Track = ON_A_CPU) -> Race:
     context = multiprocessing.get_context("fork")
     pipes, workers = {}, {}
     for name in ENTRANTS:
@@ -137,7 +149,7 @@ def race(steps: int, *, in_one_process: bool, option: str | None) -> Race:
         is_ours = name == WITH_AUTODROP
         options = {"early_drop": False, **({option: is_ours} if option else {})}
         callback = AutoDrop(**options) if is_ours or option else None
-        workers[name] = kind(target=enter, args=(callback, steps, theirs), daemon=True)
+        workers[name] = kind(target=enter, args=(callback, steps, theirs, track), daemon=True)
         workers[name].start()
         if not in_one_process:
             theirs.close()
