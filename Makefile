@@ -16,11 +16,14 @@ PIP_INSTALL := -m pip install -qq --disable-pip-version-check --no-compile
 INSTALL := $(BIN)/python $(PIP_INSTALL)
 PYTEST := $(BIN)/python -m pytest -q -n 2 --dist worksteal
 FLOOR_PYTEST := EXPECTED_TORCH=2.6 EXPECTED_TRANSFORMERS=4.57 $(FLOOR)/bin/python -m pytest -q
+# A machine with a GPU has a torch of its own and may have no network, so the targets for one install nothing.
+GPU_PYTHON := PYTHONUNBUFFERED=1 PYTHONPATH="$(CURDIR)/src:$(CURDIR)/tests$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON)
+FLAGS :=
 
 # Without cached bytecode, every process that a test starts compiles torch and transformers again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo check test test-floor lint
+.PHONY: demo check test test-floor lint test-gpu cost-gpu paper-gpu
 
 demo: .venv/examples.installed
 	@$(BIN)/python examples/demo.py
@@ -35,6 +38,16 @@ test: lint $(TRANSFORMERS_4).installed test-floor
 test-floor: $(FLOOR)/installed
 	$(FLOOR_PYTEST) -n 2 --dist worksteal $(CORE_TESTS)
 	$(FLOOR_PYTEST) $(TWO_RANK_TEST)
+
+test-gpu:
+	PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(GPU_PYTHON) -m pytest -p gpu_session -c pyproject.toml tests/devices \
+		-o addopts= -o faulthandler_timeout=240 --tb=short --disable-warnings $(FLAGS)
+
+cost-gpu:
+	$(GPU_PYTHON) -m benchmarks.llama_cost $(FLAGS)
+
+paper-gpu:
+	$(GPU_PYTHON) -m benchmarks.paper --grids fast --output_dir runs/gpu/paper $(FLAGS)
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check .

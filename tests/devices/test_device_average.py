@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from device_training import STEPS, Descent, assert_same_outcome, on_the_cpu, outcome
-from test_device_memory import MEDIUM, crowded
+from test_device_memory import MEDIUM, crowded, held_bytes
 from test_device_syncs import counting_syncs
 
 VECTOR_BYTES = 4 * 600 * 1000
@@ -33,12 +33,12 @@ def test_it_is_that_of_the_cpu(any_gpu, policy, options):
 def most_held_bytes(device, **options):
     gc.collect()
     descent = Descent(device, "paper", MEDIUM, **options)
-    start = torch.accelerator.memory_allocated()
+    start = held_bytes()
     descent.start()
     held = []
     for step in range(1, STEPS + 1):
         descent.run_to(step)
-        held.append(torch.accelerator.memory_allocated() - start)
+        held.append(held_bytes() - start)
     return min(held[1:]), max(held)
 
 

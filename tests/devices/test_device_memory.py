@@ -8,6 +8,7 @@ from unittest.mock import patch
 
 import pytest
 import torch
+from device_machines import is_simulated
 from device_training import POLICIES, STEPS, Descent, assert_same_outcome, on_the_cpu
 from helpers import events
 
@@ -25,15 +26,28 @@ def take_bytes(device, count):
     return torch.empty(count, dtype=torch.uint8, device=device)
 
 
+def held_bytes(moment="current"):
+    """Or at the "peak". Unlike `memory_allocated`, it leaves out the allocator's rounding, of up to 1 MiB a tensor."""
+    return torch.cuda.memory_stats()[f"requested_bytes.all.{moment}"]
+
+
+def slack():
+    """A real allocator takes 20 MiB at a time, and kernels load late. This is half of what AutoDrop leaves free."""
+    return 0 if is_simulated() else torch.accelerator.get_memory_info()[1] // 100
+
+
 @contextmanager
 def crowded(device, room=ROOM_BYTES):
     """The device says that little is free."""
     gc.collect()
     torch.accelerator.empty_cache()
     free, _ = torch.accelerator.get_memory_info()
-    ballast = take_bytes(device, free - room)
-    yield
-    del ballast
+    ballast = take_bytes(device, free - room - slack())
+    try:
+        yield
+    finally:
+        del ballast  # which a traceback would keep
+        torch.accelerator.empty_cache()  # or a tensor that is cut from its block would keep all of that
 
 
 @contextmanager
@@ -43,7 +57,7 @@ def limited(device, room=ROOM_BYTES):
     torch.accelerator.empty_cache()
     _, total = torch.accelerator.get_memory_info()
     set_fraction = getattr(torch, device).set_per_process_memory_fraction
-    set_fraction((torch.accelerator.memory_reserved() + room) / total)
+    set_fraction((torch.accelerator.memory_reserved() + room + slack()) / total)
     try:
         yield
     finally:
@@ -144,7 +158,7 @@ def test_a_saved_average_does_not_fit(cuda_gpu, tmp_path):
 def peak_bytes(device, policy, folder, save_at=None, through_files=True, **options):
     """Of a run that saves after `save_at` steps, or else of its resume."""
     gc.collect()
-    before = torch.cuda.memory_allocated()
+    before = held_bytes()
     torch.cuda.reset_peak_memory_stats()
     descent = Descent(device, policy, MEDIUM, **options).start()
     if save_at is not None:
@@ -157,7 +171,7 @@ def peak_bytes(device, policy, folder, save_at=None, through_files=True, **optio
         else:
             descent.controller.load_state_dict(torch.load(folder / "state.pt"))
     result = descent.finish()
-    return torch.cuda.max_memory_allocated() - before, result
+    return held_bytes("peak") - before, result
 
 
 @pytest.mark.parametrize(("policy", "warmup_steps"), [("auto", 0), ("paper", 0), ("paper", 2), ("smoothed", 2)])
@@ -174,13 +188,13 @@ def test_a_resume_needs_no_more_than_the_first_run(cuda_gpu, policy, warmup_step
 def bytes_kept_after_each_step(device, policy, **options):
     descent = Descent(device, policy, MEDIUM, **options)
     gc.collect()
-    before, kept = torch.cuda.memory_allocated(), []
+    before, kept = held_bytes(), []
     descent.start()
     for step in range(STEPS + 1):
         descent.run_to(step)
-        kept.append(torch.cuda.memory_allocated() - before)
+        kept.append(held_bytes() - before)
     descent.controller.close()
-    return kept, torch.cuda.memory_allocated() - before
+    return kept, held_bytes() - before
 
 
 @each_policy

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from device_training import Descent
-from test_device_memory import LARGE, VECTOR_BYTES, crowded
+from test_device_memory import LARGE, VECTOR_BYTES, crowded, held_bytes
 
 
 def rehearsed(run, device, batch_size=1, look=lambda batch: None):
@@ -37,11 +37,11 @@ def memory_in_trials(device):
     run, extra, devices = Descent(device, "auto", LARGE, total_steps=100).start(), [], set()
 
     def look(batch):
-        extra.append((torch.accelerator.memory_allocated() - before) / VECTOR_BYTES)
+        extra.append((held_bytes() - before) / VECTOR_BYTES)
         devices.add(batch.device.type)
 
     with crowded(device):
-        before = torch.accelerator.memory_allocated()
+        before = held_bytes()
         choice = rehearsed(run, device, VECTOR_BYTES // 40, look)
     return choice, max(extra), devices
 

@@ -28,7 +28,7 @@ class Graph:
 
 
 @contextmanager
-def capturing(hardware, graph):
+def capturing(hardware, graph, stream=None):
     hardware.capture = graph
     try:
         yield

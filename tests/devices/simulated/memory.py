@@ -35,6 +35,9 @@ class Memory:
     def free_and_total(self):
         return TOTAL_BYTES - self.reserved, TOTAL_BYTES
 
+    def requests(self):
+        return {"requested_bytes.all.current": self.allocated, "requested_bytes.all.peak": self.peak_allocated}
+
     def statistics(self):
         return {
             "allocated_bytes": {"all": {"current": self.allocated, "peak": self.peak_allocated}},

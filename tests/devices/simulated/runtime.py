@@ -19,6 +19,8 @@ from .kernels import Kernels
 from .memory import TOTAL_BYTES
 from .process_groups import SimulatedGroup
 
+RANDOM_STATE_FUNCTIONS = ("get_rng_state", "set_rng_state")
+
 
 def run_on(kind, function, *arguments, **options):
     """Call `function` on a machine that has fresh devices of `kind`: "cuda" or "mps"."""
@@ -31,6 +33,8 @@ def run_on(kind, function, *arguments, **options):
         dist: {"init_process_group": partial(init_process_group, hardware)},
         dist.ProcessGroup: {"_device_types": property(lambda _: hardware.process_group.device_types())},
     }
+    if kind == "cuda":  # where Trainer looks for them
+        replacements[torch.cuda.random] = {name: replacements[torch.cuda][name] for name in RANDOM_STATE_FUNCTIONS}
     with ExitStack() as stack:
         for owner, members in replacements.items():
             stack.enter_context(patch.multiple(owner, **members))
@@ -115,6 +119,7 @@ def cuda_functions(hardware):
         "device": partial(using_device, hardware),
         "get_device_properties": lambda device=None: SimpleNamespace(total_memory=TOTAL_BYTES),
         "memory_allocated": lambda device=None: memory(device).allocated,
+        "memory_stats": lambda device=None: memory(device).requests(),
         "memory_reserved": lambda device=None: memory(device).reserved,
         "max_memory_allocated": lambda device=None: memory(device).peak_allocated,
         "max_memory_reserved": lambda device=None: memory(device).peak_reserved,
