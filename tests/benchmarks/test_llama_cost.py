@@ -1,9 +1,9 @@
 """The benchmark of the cost on a GPU, at a toy size. No test here judges a time."""
 
-import gc
 import json
 import sys
 from functools import wraps
+from weakref import WeakSet
 
 import pytest
 import torch
@@ -25,6 +25,12 @@ def test_it_writes_as_it_goes_and_goes_on_after_a_stop(tmp_path, monkeypatch, ca
     def stop(*_):
         raise KeyboardInterrupt
 
+    def noted(*arguments):
+        alive.add(model := build(*arguments))
+        return model
+
+    alive, build = WeakSet(), Subject.model
+    monkeypatch.setattr(Subject, "model", noted)
     flags = f"--device cpu --steps 2 --results {tmp_path}/cost.jsonl"
     with monkeypatch.context() as stopping, pytest.raises(KeyboardInterrupt):
         stopping.setitem(parts.PARTS, "kernels", stop)
@@ -39,8 +45,7 @@ def test_it_writes_as_it_goes_and_goes_on_after_a_stop(tmp_path, monkeypatch, ca
     printed = capsys.readouterr().out
     assert printed.endswith((tmp_path / "cost.md").read_text(encoding="utf-8"))
     assert printed.count("not measured") == 4  # a CPU has no waits, and two steps have no copy
-    # On a GPU, a model that one part left behind would take the room of the next.
-    assert not [one for one in gc.get_objects() if type(one) is LlamaForCausalLM and one.config.hidden_size == 16]
+    assert not alive, "on a GPU, a model that one part left behind would take the room of the next"
 
 
 def test_the_race_charges_a_copy_to_its_own_step_and_the_first_one_to_the_start(monkeypatch):

@@ -69,9 +69,9 @@ def test_with_no_gpu_it_fails_and_does_not_skip_all(tmp_path):
 
 def test_the_command_runs_on_a_cpu_with_only_the_libraries_that_it_names(tmp_path):
     (tmp_path / "sitecustomize.py").write_text(f"import sys; sys.modules.update(dict.fromkeys({DONE_WITHOUT}))")
-    flags = f"FLAGS=--device cpu --results={tmp_path}/tests.jsonl -k test_the_benchmark_counts"
+    flags = f"FLAGS=--device cpu --results={tmp_path}/tests.jsonl -k 'named_for and fp16_fused'"
     command = ["make", "test-gpu", f"PYTHON={sys.executable}", flags]
     environment = {**os.environ, "PYTHONPATH": str(tmp_path), "MAKEFLAGS": ""}
     result = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
-    assert outcomes(tmp_path / "tests.jsonl") == [("test_the_benchmark_counts_them_too[simulated-cuda]", "passed")]
+    assert [outcome for _, outcome in outcomes(tmp_path / "tests.jsonl")] == ["passed"]

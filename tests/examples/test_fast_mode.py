@@ -101,6 +101,12 @@ def test_what_it_cannot_do_is_refused(run, flag):
         run(f"--fast {flag}")
 
 
+@pytest.mark.skipif(torch.accelerator.is_available(), reason="needs a machine with no GPU")
+def test_it_does_not_take_days_on_a_cpu_unasked(run):
+    with pytest.raises(SystemExit, match="sees none"):
+        run("--fast --use_cpu false")
+
+
 def test_the_other_script_refuses_it(run):
     with pytest.raises(SystemExit, match=r"only train\.py"):
         run("--fast", script="train_accelerate")

@@ -22,6 +22,8 @@ def fast_defaults(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_fast_mode(args: TrainingArguments, *, streams: bool, augmentation: str) -> None:
+    if args.device.type == "cpu" and not args.use_cpu:
+        raise ValueError(f"--fast is for a GPU, and torch {torch.__version__} sees none. To do without, add --use_cpu.")
     devices = max(args.world_size, args.n_gpu)
     obstacles = {
         "several devices. Start one process, and name one GPU in CUDA_VISIBLE_DEVICES": devices > 1,
