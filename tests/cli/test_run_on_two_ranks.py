@@ -9,9 +9,10 @@ from pathlib import Path
 from distributed.launcher import ENVIRONMENT, free_port
 
 PROGRAM = f"""
-import json, os, sys, time
+import json, os, sys
 sys.path.append({str(Path(__file__).parents[1])!r})
 import torch
+from distributed.launcher import end_this_rank
 from helpers import flat, make_trainer
 from transformers import TrainerCallback
 
@@ -33,8 +34,7 @@ def train(resume):
 runs = [train(None), train("out/checkpoint-25")]
 with open(os.environ["RANK"] + ".json", "w") as file:
     json.dump(runs, file)
-torch.distributed.destroy_process_group()
-time.sleep(1)  # a thread of gloo that still frees a tensor as Python exits aborts the process
+end_this_rank()
 """
 
 

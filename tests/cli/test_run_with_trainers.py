@@ -20,6 +20,7 @@ HEAD = f"""
 import os, sys
 sys.path.append({str(Path(__file__).parents[1])!r})
 import torch
+from distributed.launcher import end_this_rank
 from helpers import flat, make_trainer
 """
 
@@ -97,7 +98,7 @@ def test_it_runs_under_a_launcher(tmp_path, launcher):
 trainer = make_trainer("out", [], ddp_backend="gloo")
 trainer.train()
 torch.save([trainer.args.world_size, sys.argv, flat(trainer.model).tolist()], f"{os.environ['RANK']}.pt")
-torch.distributed.destroy_process_group()
+end_this_rank()
 """
     launcher = [*warm_python(), "-m", *launcher.format(port=free_port()).split()]
     process = run(tmp_path, code, "--interval", "2", launcher=launcher)

@@ -1,8 +1,10 @@
 """Runs a function on several real processes, over gloo on 127.0.0.1."""
 
+import atexit
 import multiprocessing
 import os
 import socket
+import sys
 import time
 import traceback
 from multiprocessing.connection import wait
@@ -20,6 +22,14 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def end_this_rank():
+    """As Python would, but for its teardown: a thread of gloo that frees a tensor during that aborts the process."""
+    atexit._run_exitfuncs()
+    sys.stdout.flush()
+    sys.stderr.flush()
+    os._exit(0)
 
 
 def _rank_main(function, arguments, rank, world, port, pipe):

@@ -9,6 +9,7 @@ from pathlib import Path
 import cpu_patches
 import torch
 from accelerate import Accelerator, PartialState
+from launcher import end_this_rank
 
 from autodrop.hosts.attachment import Attachment
 
@@ -44,3 +45,4 @@ torch.nn.functional.cross_entropy = loss_and_tell
 sys.argv = sys.argv[1:]
 sys.path.insert(0, str(Path(sys.argv[0]).parent))
 runpy.run_path(sys.argv[0], run_name="__main__")
+end_this_rank()

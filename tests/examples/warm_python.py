@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
 
@@ -86,7 +87,12 @@ def answer(caller):
         os.environ.clear()
         os.environ.update(environment)
         return run(*arguments)
-    threading.Thread(target=lambda: caller.recv(1) or os.kill(child, signal.SIGKILL), daemon=True).start()
+
+    def kill_with_the_caller():
+        with suppress(ProcessLookupError):  # the caller also leaves once it has the status
+            caller.recv(1) or os.kill(child, signal.SIGKILL)
+
+    threading.Thread(target=kill_with_the_caller, daemon=True).start()
     try:
         caller.sendall(b"%d" % os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
     finally:
