@@ -90,14 +90,6 @@ METHODS = {
         rate="baseline",
         columns=TUNED,
     ),
-    "no-ramp": Method(
-        "three quarters of the rate to the end",
-        ours.fixed_timing,
-        in_trainer.fixed_timing,
-        ({"ramp_from": 1.0},),
-        rate="baseline",
-        columns=TUNED,
-    ),
     "no-average": _ours(
         "the same, with the ramp where the angle or the deadline puts it",
         TUNED,

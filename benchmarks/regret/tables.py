@@ -17,7 +17,7 @@ INCOMPLETE = "…"
 STARTS = {column: name for name in ("autodrop-find-lr", "autodrop") for column in METHODS[name].columns}
 OURS = "AutoDrop, with `find_lr` below the tuned rate"
 PEERS = ("linear-warmup", "usual-rate", "range-test", "prodigy", "prodigy-safeguarded", "schedule-free")
-SCHEDULES = ("linear-warmup", "cosine", "wsd", "no-ramp", "fixed-timing", "no-average", "no-rehearsal")
+SCHEDULES = ("linear-warmup", "cosine", "wsd", "fixed-timing", "no-average", "no-rehearsal")
 Table = list[list[str]]
 
 

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any
 
 import torch
+import transformers
 from schedulefree import AdamWScheduleFree, SGDScheduleFree
 
 import autodrop
@@ -14,9 +15,11 @@ import autodrop
 from ..regret.detour import detour
 from ..regret.ours import rehearse
 from ..regret.peers import linear_decay
+from ..regret.trainer.same_batches import steps_per_epoch
 from ..regret.training import Training
 
 STOPS = (0.25, 0.5, 1.0)  # of the task's length
+CAP = 4 / 3  # of the task's length, for a run that is planned and then cut off
 #: For each way of scoring, the loss on each split at each stop; and the steps of any drops.
 Scores = dict[str, list[Any]]
 Start = Callable[[], Training]
@@ -66,6 +69,32 @@ def open_ended(start: Start, *, finishes: bool, **options: Any) -> Scores:
                     scores["average"].append(score(training))
                 scores["weights"].append(score(training))
     return {**scores, "drops": [record["step"] for record in controller.history if record["event"] == "drop"]}
+
+
+def cut_off_decay(start: Start) -> Scores:
+    training = start()
+    optimizer, cap = training.usual_optimizer(), round(CAP * training.task.steps)
+    scheduler = transformers.get_linear_schedule_with_warmup(optimizer, cap // 10, cap)
+    return _cut_off(training, optimizer, scheduler.step)
+
+
+def cut_off_autodrop(start: Start) -> Scores:
+    training = start()
+    optimizer, cap = training.usual_optimizer(), round(CAP * training.task.steps)
+    shape = {"total_steps": cap, "warmup_steps": cap // 10, "steps_per_epoch": steps_per_epoch(training)}
+    with autodrop.AutoDropController(training.model, optimizer, **shape) as controller:
+        rehearse(controller, training, lambda: training.step(optimizer))
+        return _cut_off(training, optimizer, controller.step)
+
+
+def _cut_off(training: Training, optimizer: torch.optim.Optimizer, set_the_rate: Callable[[], None]) -> Scores:
+    stops, scores = stop_steps(training), []
+    for step in range(1, stops[-1] + 1):
+        training.step(optimizer)
+        set_the_rate()
+        if step in stops:
+            scores.append(score(training))
+    return {"weights": scores}
 
 
 def schedule_free(start: Start, warmup_share: float, momentum: float) -> Scores:

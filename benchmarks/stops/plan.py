@@ -24,6 +24,8 @@ METHODS = {
     "straight": (methods.open_ended, {"finishes": True, "early_drop": False}),
     "constant": (methods.open_ended, {"finishes": False, "observe": True}),
     "schedule-free": (methods.schedule_free, {}),
+    "cut-off-decay": (methods.cut_off_decay, {}),
+    "cut-off-autodrop": (methods.cut_off_autodrop, {}),
 }
 
 
@@ -35,7 +37,7 @@ class StopRun(Run):
 @cache
 def method_code(name: str) -> str:
     train, _ = METHODS[name]
-    if train is methods.open_ended:
+    if train in (methods.open_ended, methods.cut_off_autodrop):
         return digest(train, RULE_VERSION)
     return digest(train, version("schedulefree") if train is methods.schedule_free else None)
 

@@ -20,6 +20,8 @@ ROWS = {
     "a constant rate: the running average": ("constant", "average"),
     "a constant rate: the last weights": ("constant", "weights"),
     "Schedule-Free at its best rate": ("schedule-free", "average"),
+    "cut off with no warning: linear decay": ("cut-off-decay", "weights"),
+    "cut off with no warning: AutoDrop": ("cut-off-autodrop", "weights"),
 }
 COLUMNS = ("a quarter", "a half", "the whole", "all stops")
 
@@ -35,7 +37,8 @@ def document(plan: Plan, methods: list[str], split: str) -> str:
     parts = [
         "# Stopping at any time",
         f"{split.capitalize()} loss of an open-ended run at each stop, over that of linear decay planned for that "
-        "length, as a geometric mean over seeds and tasks. Rows without a prefix are of AutoDrop's defaults.",
+        "length, as a geometric mean over seeds and tasks. Rows without a prefix are of AutoDrop's defaults. "
+        "The runs that are cut off were planned for four thirds of the whole length, with a warm-up of 10%.",
         f"AutoDrop's rules are at version {RULE_VERSION}. The code has the digests {digests}.",
         *(f"## {title}\n\n{table(plan, tasks, methods, split)}" for title, tasks in groups.items() if tasks),
     ]

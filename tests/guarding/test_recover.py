@@ -339,3 +339,20 @@ def test_a_nan_under_a_cosine_that_is_kept_costs_little(tmp_path, step):
         )
 
     assert loss(Accident(nan_gradient, step)) < 1.03 * loss()
+
+
+def test_low_bit_moments_restart_too():
+    optim = pytest.importorskip("torchao.optim")
+    model = Regressor(hidden=1024)  # smaller tensors keep their moments in full
+    optimizer = optim.AdamW8bit(model.parameters(), 1e-3)
+    controller = AutoDropController(model, optimizer, total_steps=100)
+    with torch.compiler.set_stance("force_eager"):
+        for step in range(100):
+            optimizer.zero_grad()
+            (loss := model(**batch(step, 32))["loss"]).backward()
+            if step == 45:
+                nan_gradient(model, optimizer)
+            optimizer.step()
+            controller.step(loss)
+    assert type(optimizer.state[model.first.weight]["exp_avg"]) is not torch.Tensor
+    assert [event for _, event in findings(controller.history)] == ["recovery"] and held_out_loss(model) < 1.1

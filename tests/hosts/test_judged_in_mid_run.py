@@ -12,10 +12,19 @@ EVALUATED = {"max_steps": 200, "eval_strategy": "steps", "eval_steps": 20, "metr
 BEST = {**EVALUATED, "save_strategy": "steps", "save_steps": 20, "load_best_model_at_end": True}
 
 
-@pytest.mark.parametrize(("stops", "arguments"), [(True, EVALUATED), (False, BEST)], ids=["early stopping", "the best"])
-def test_it_equals_the_run_on_the_users_own_schedule(tmp_path, stops, arguments, warned):
+class StopsWhenGoodEnough(TrainerCallback):
+    def on_evaluate(self, args, state, control, metrics, **_):
+        control.should_training_stop = state.global_step >= 120 and metrics["eval_loss"] < 2
+
+
+@pytest.mark.parametrize(
+    ("stoppers", "arguments"),
+    [(lambda: [EarlyStoppingCallback(2)], EVALUATED), (lambda: [StopsWhenGoodEnough], EVALUATED), (list, BEST)],
+    ids=["early stopping", "the user's own", "the best"],
+)
+def test_it_equals_the_run_on_the_users_own_schedule(tmp_path, stoppers, arguments, warned):
     def run(*callbacks):
-        callbacks = [*callbacks, *[EarlyStoppingCallback(2)] * stops]
+        callbacks = [*callbacks, *stoppers()]
         trainer = make_trainer(tmp_path / str(len(callbacks)), callbacks, data=rows(800), **arguments)
         return trainer.train().global_step, logged(trainer, "eval_loss"), everything(trainer.model)
 

@@ -16,6 +16,8 @@ from torch import Tensor
 from transformers import EarlyStoppingCallback, Trainer, TrainerCallback
 from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR, has_length
 
+from ..rehearsal.muting import names_in
+
 _PLAIN_SCHEDULES = ("linear", "constant", "constant_with_warmup")
 RATE_GETTER = "_get_learning_rate"  # of the rate that Trainer logs
 TRAINING_STEP = "training_step"
@@ -28,6 +30,7 @@ BEST_MODEL_LOADER = "_load_best_model"
 _CALLBACK_CONTEXT = ("model", "processing_class", "optimizer", "lr_scheduler", "train_dataloader", "eval_dataloader")
 _IGNORED_LABEL = -100
 _SIGNS_OF_SAMPLING = ("generation_config", "generation_kwargs", "num_generations", "reward_funcs", "rollout_worker")
+_SIGNS_OF_STOPPING = {"should_training_stop", "should_prune", "TrialPruned"}
 _ENGINE_STEPS = ("_last_loaded_step", "_last_vllm_sync_step")
 
 
@@ -112,11 +115,19 @@ def judge_in_mid_run(trainer: Trainer) -> str | None:
     """Reads Trainer's private `_trial`."""
     if trainer.args.eval_strategy == "no":
         return None
-    if early_stoppers(trainer):
+    if any(map(_may_stop_at_an_evaluation, trainer.callback_handler.callbacks)):
         return "early stopping"
     if trainer.args.load_best_model_at_end or trainer.args.save_strategy == "best":
         return "the choice of the best checkpoint"
     return None if getattr(trainer, "_trial", None) is None else "the search for hyperparameters"
+
+
+def _may_stop_at_an_evaluation(callback: TrainerCallback) -> bool:
+    """Users write their own early stopping and pruning, which only their code shows."""
+    handlers = (
+        inspect.unwrap(vars(base)["on_evaluate"]) for base in type(callback).__mro__ if "on_evaluate" in vars(base)
+    )
+    return any(_SIGNS_OF_STOPPING & set(names_in(one.__code__)) for one in handlers if inspect.isfunction(one))
 
 
 def training_loss(trainer: Trainer, batch: Any) -> Tensor | None:

@@ -59,17 +59,17 @@ def reached_by(function: Any, seen: set[int] | None = None) -> Iterator[object]:
         cells = [cell for cell in function.__closure__ or () if cell != CellType()]
         yield from cells
         values = [cell.cell_contents for cell in cells] + list(function.__defaults__ or ())
-        values += [function.__globals__[name] for name in _names_in(function.__code__) if name in function.__globals__]
+        values += [function.__globals__[name] for name in names_in(function.__code__) if name in function.__globals__]
         for value in values:
             if isinstance(value, FunctionType) and inspect.unwrap(value).__module__ == function.__module__:
                 yield from reached_by(value, seen)
     yield from values
 
 
-def _names_in(code: Any) -> Iterator[str]:
+def names_in(code: Any) -> Iterator[str]:
     yield from code.co_names
     for inner in filter(inspect.iscode, code.co_consts):
-        yield from _names_in(inner)
+        yield from names_in(inner)
 
 
 def _keep_only(undo: ExitStack, hooks: dict[int, Any], kept: dict[int, Any]) -> None:
