@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 # A module may import only from its own row and from rows below it.
 LAYERS = [
     {"__main__", "cli"},
-    {"callback", "controller"},
+    {"callback", "controller", "finder"},
     {"hosts"},
     {"averaged_model", "resuming"},
     {"run"},
@@ -59,7 +59,7 @@ print(autodrop.__file__, controller.get_last_lr())
 
 
 def test_public_names():
-    assert autodrop.__all__ == ["AutoDrop", "AutoDropConfig", "AutoDropController", "plot", "summarize"]
+    assert autodrop.__all__ == ["AutoDrop", "AutoDropConfig", "AutoDropController", "find_lr", "plot", "summarize"]
     public = {name for name in vars(autodrop.AutoDropController) if not name.startswith("_")}
     released = {"step", "history", "get_last_lr", "state_dict", "load_state_dict", "save_state", "load_state", "close"}
     assert public == released | {"log", "averaged", "finish", "is_finished", "rehearse"}

@@ -80,16 +80,16 @@ def document(results: Results, tasks: list[str], split: str, seeds: int, *, show
     def by_start(corner: str, rows: dict[str, Group], cell: Callable[[Group, str, str], str]) -> str:
         header = [corner, *(start + ", with `find_lr`" * (STARTS[start] != "autodrop") for start in starts)]
         cells = [[title, *(cell(group, STARTS[start], start) for start in starts)] for title, group in rows.items()]
-        return _markdown([header, *whole(cells)])
+        return markdown([header, *whole(cells)])
 
     def beside_peers(group: Group, peers: Iterable[str]) -> str:
         rows = [[METHODS[name].title, *(regrets.regret(group, name, c) for c in PEERS_COLUMNS)] for name in peers]
         ours = [OURS, *(regrets.regret(group, STARTS[column], column) for column in PEERS_COLUMNS)]
-        return _markdown([["method", *PEERS_COLUMNS], *whole([*rows, ours])])
+        return markdown([["method", *PEERS_COLUMNS], *whole([*rows, ours])])
 
     def by_schedule(columns: dict[str, Group]) -> str:
         rows = [[METHODS[n].title, *(regrets.regret(g, n, "tuned") for g in columns.values())] for n in SCHEDULES]
-        return _markdown([["after a 10% warm-up", *columns], *whole(rows)])
+        return markdown([["after a 10% warm-up", *columns], *whole(rows)])
 
     with_peers = [t for t in tasks if all(regrets.runs(Group([t]), name, "tuned") for name in PEERS)]
     sections = {
@@ -105,7 +105,7 @@ def document(results: Results, tasks: list[str], split: str, seeds: int, *, show
         and beside_peers(Group(with_peers), (BASELINE, *PEERS)),
         "Each task": by_start("AutoDrop", each, regrets.regret),
         "Each task's trials": by_start("share of the run (runs that kept their rate)", each, regrets.share),
-        "Each task's best rate under linear decay": _markdown(
+        "Each task's best rate under linear decay": markdown(
             [["task", "rate", "loss"], *whole([[TASKS[task].title, *regrets.tuned(task)] for task in tasks])]
         ),
     }
@@ -149,6 +149,6 @@ def _geometric_mean(values: Iterable[float]) -> float:
     return math.exp(fmean(map(math.log, values)))
 
 
-def _markdown(table: Table) -> str:
+def markdown(table: Table) -> str:
     header, *rows = table
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])

@@ -8,15 +8,17 @@ from .config import AutoDropConfig
 if TYPE_CHECKING:
     from .callback import AutoDrop
     from .controller import AutoDropController
+    from .finder import find_lr
     from .viewing.figure import plot
     from .viewing.summary import summarize
 
-__all__ = ["AutoDrop", "AutoDropConfig", "AutoDropController", "plot", "summarize"]
+__all__ = ["AutoDrop", "AutoDropConfig", "AutoDropController", "find_lr", "plot", "summarize"]
 
 # Imported on first use: torch and transformers take seconds to load, and a plain loop needs only torch.
 _MODULES = {
     "AutoDrop": ".callback",
     "AutoDropController": ".controller",
+    "find_lr": ".finder",
     "plot": ".viewing.figure",
     "summarize": ".viewing.summary",
 }

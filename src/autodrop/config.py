@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 POLICIES = ("auto", "paper", "smoothed")
@@ -22,31 +23,34 @@ _DURATIONS = (
 _UNIT_SECONDS = (86400, 3600, 60, 1)
 
 
-def _option(default: Any, description: str) -> Any:
-    return field(default=default, metadata={"help": description})
+def _option(default: Any, description: str, *, is_everyday: bool = False) -> Any:
+    return field(default=default, metadata={"help": description, "is_everyday": is_everyday})
+
+
+_everyday = partial(_option, is_everyday=True)
 
 
 @dataclass(frozen=True, kw_only=True)
 class AutoDropConfig:
     """AutoDrop's options. One left at `None` takes its policy's default. Numbers and flags may be given as text."""
 
+    find_lr: bool = _everyday(False, "Let the rehearsal of the first steps raise your rate, and not only lower it.")
+    max_lr: float | None = _everyday(None, "Implies find_lr, and caps each rate that the largest group tries.")
+    early_drop: bool = _everyday(True, "Rehearse the first steps, and lower your rate if it is too high.")
+    recover: bool | None = _everyday(None, "Go back to good weights after a blow-up; by default wherever that is safe.")
+    keep_average: bool = _everyday(False, "Keep a running average of the weights, and evaluate that.")
+    time_limit: float | str | None = _everyday(None, "End the run within '90m', '3h', '1:30:00' or so many seconds.")
+    open_ended: bool = _everyday(False, "Take the run's number of steps as only a cap.")
+    observe: bool = _everyday(False, "Measure and log, and change nothing.")
+    keep_schedule: bool = _option(False, "Multiply your decay by the drops instead of replacing it.")
+    offload: bool = _option(False, "Keep AutoDrop's tensors in host memory.")
+    min_lr: float | None = _option(None, "Floor for the group with the largest rate; the others keep their ratio.")
     policy: str = _option("auto", "'auto' sizes itself from the run; 'paper' and 'smoothed' are published rules.")
     interval: int | None = _option(None, "Optimizer steps between measurements.")
     factor: float | None = _option(None, "What a drop multiplies the rate by.")
-    min_lr: float | None = _option(None, "Floor for the group with the largest rate; the others keep their ratio.")
+    delay: int | None = _option(None, "Measurements averaged before a drop.")
     threshold: float | None = _option(None, "First change of angle that counts as saturated, in degrees.")
     max_threshold: float | None = _option(None, "Largest change of angle that counts as saturated, in degrees.")
-    delay: int | None = _option(None, "Measurements averaged before a drop.")
-    keep_schedule: bool = _option(False, "Multiply your decay by the drops instead of replacing it.")
-    observe: bool = _option(False, "Measure and log, and change nothing.")
-    offload: bool = _option(False, "Keep AutoDrop's tensors in host memory.")
-    early_drop: bool = _option(True, "Let 'auto' rehearse the first steps, and lower your rate if it is too high.")
-    find_lr: bool = _option(False, "Let that rehearsal also raise your rate.")
-    max_lr: float | None = _option(None, "Implies find_lr, and caps each rate that the largest group tries.")
-    recover: bool | None = _option(None, "Go back to good weights after a blow-up; by default wherever that is safe.")
-    keep_average: bool = _option(False, "Keep a running average of the weights, and evaluate that.")
-    open_ended: bool = _option(False, "Take the run's number of steps as only a cap.")
-    time_limit: float | str | None = _option(None, "End the ramp and the run within '90m', '3h', '1:30:00' or seconds.")
 
     def __post_init__(self) -> None:
         if self.policy not in POLICIES:
@@ -59,7 +63,7 @@ class AutoDropConfig:
             "max_lr": _number("max_lr", self.max_lr, "a finite number > 0", lambda x: x > 0),
             "threshold": _degrees("threshold", self.threshold),
             "max_threshold": _degrees("max_threshold", self.max_threshold),
-            "time_limit": _seconds("time_limit", self.time_limit),
+            "time_limit": seconds("time_limit", self.time_limit),
             "recover": None if self.recover is None else _flag("recover", self.recover),
             **{name: _flag(name, getattr(self, name)) for name in _FLAGS},
         }
@@ -107,14 +111,14 @@ def _degrees(name: str, value: Any) -> float | None:
     return _number(name, value, "a number of degrees in [0, 180]", lambda x: 0 <= x <= 180)
 
 
-def _seconds(name: str, value: Any) -> float | None:
+def seconds(name: str, value: Any) -> float | None:
     if value is None:
         return None
-    seconds = value.total_seconds() if isinstance(value, timedelta) else value
-    for match in filter(None, (form.fullmatch(str(seconds).strip().lower()) for form in _DURATIONS)):
-        seconds = sum(float(amount or 0) * unit for amount, unit in zip(match.groups(), _UNIT_SECONDS, strict=True))
+    time = value.total_seconds() if isinstance(value, timedelta) else value
+    for match in filter(None, (form.fullmatch(str(time).strip().lower()) for form in _DURATIONS)):
+        time = sum(float(amount or 0) * unit for amount, unit in zip(match.groups(), _UNIT_SECONDS, strict=True))
     try:
-        return _number(name, seconds, "", lambda x: x > 0)
+        return _number(name, time, "", lambda x: x > 0)
     except ValueError:
         raise _bad(name, value, "a time above zero, such as '90m', '3h', '1:30:00' or a number of seconds") from None
 

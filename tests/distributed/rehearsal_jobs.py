@@ -11,7 +11,7 @@ import torch
 from accelerate import PartialState
 from transformers import TrainerCallback
 
-from autodrop import AutoDrop, AutoDropController
+from autodrop import AutoDrop, AutoDropController, find_lr
 from autodrop.rehearsal import choice
 
 from . import jobs
@@ -97,3 +97,14 @@ def run(job, folder, options, failure=None):
         "world": accelerator.num_processes,
         "run": (weights.tolist(), log, counters(accelerator, model), torch.get_rng_state().tolist()),
     }
+
+
+def find_and_train(job, folder, asks):
+    jobs.set_up(job)
+    trainer = jobs.build_trainer(job, folder, [])
+    trainer.train_dataset = [{"input_ids": row} for step in range(1, jobs.STEPS + 1) for row in counting(step)]
+    trainer.args.max_steps = STEPS
+    found = vars(find_lr(trainer)) if asks else None
+    trainer.train()
+    weights = np.concatenate([values.flatten() for values in jobs.gathered_masters(trainer.model_wrapped).values()])
+    return found, weights.tolist(), jobs.local_share(trainer.model_wrapped, trainer.optimizer) / weights.size

@@ -9,7 +9,7 @@ import torch
 
 from .jobs import Job
 from .launcher import launch
-from .rehearsal_jobs import run
+from .rehearsal_jobs import find_and_train, run
 from .test_back_ends import BACK_ENDS
 
 TOO_HIGH = 3.0
@@ -87,3 +87,12 @@ def test_a_full_device_on_one_rank_stops_all(tmp_path):
     job = Job("ddp", "trainer", rate=TOO_HIGH)
     first, second = launch(2, run, job, tmp_path, {}, (torch.OutOfMemoryError, (1,), 1), may_fail=True)
     assert "rehearsal failed on rank 1: OutOfMemoryError" in first and "OutOfMemoryError: sabotage" in second
+
+
+@pytest.mark.parametrize("backend", BACK_ENDS)
+def test_find_lr_gives_all_ranks_one_answer_and_leaves_their_trainers(tmp_path, backend):
+    job = Job(backend, "trainer", "bf16")
+    asked, plain = (launch(job.world, find_and_train, job, tmp_path / str(asks), asks) for asks in (True, False))
+    found = asked[0][0]
+    assert 0.003 < found["rate"] < 0.3 and found["batch_size"] == 12
+    assert asked == [(found, weights, share) for _, weights, share in plain]

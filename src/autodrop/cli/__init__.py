@@ -7,18 +7,21 @@ import sys
 from itertools import takewhile
 
 from ..viewing.run import RunError, printable
-from . import finish, plot, run, show
+from . import find, finish, plot, run, show
 
 
 def main(argv: list[str] | None = None) -> None:
     argv = sys.argv[1:] if argv is None else argv
     launcher_flags = list(takewhile(run.is_local_rank, argv))
     words = argv[len(launcher_flags) :]
-    if words[:1] == ["run"]:  # the program's arguments, streams and errors are its own
-        run.run(words[1:], launcher_flags)
+    starters = {"run": run.run, "find": find.find}
+    if words and words[0] in starters:  # the program's arguments, streams and errors are its own
+        starters[words[0]](words[1:], launcher_flags)
         return
-    parser = argparse.ArgumentParser(prog="autodrop", description="Start a run with AutoDrop, look at one, or end one.")
+    description = "Find a rate, start a run with AutoDrop, look at one, or end one."
+    parser = argparse.ArgumentParser(prog="autodrop", description=description)
     commands = parser.add_subparsers(required=True, dest="command")
+    commands.add_parser("find", help=find.HELP)
     commands.add_parser("run", help=run.HELP)
     for name, command in {"plot": plot, "show": show, "finish": finish}.items():
         options = commands.add_parser(name, help=command.HELP)

@@ -1,4 +1,4 @@
-"""One use of `autodrop run`, as it passes from a process to those that it starts."""
+"""One use of `autodrop run` or `autodrop find`, as it passes from a process to those that it starts."""
 
 import atexit
 import os
@@ -12,6 +12,7 @@ from urllib.parse import parse_qsl, urlencode
 import psutil
 
 from ..config import AutoDropConfig
+from .find_injection import FindInjection
 from .injection import Injection
 from .reach import STARTUP_FOLDER, VARIABLE, obstacle_in_event
 from .record import Record
@@ -25,7 +26,17 @@ def begin(options: Mapping[str, object]) -> None:
     outer = _decode(os.environ.get(VARIABLE, ""))
     place = {name: value for name, value in outer.items() if not name.startswith(_OPTION_PREFIX)}
     own = {_OPTION_PREFIX + name: value for name, value in options.items()}
-    os.environ[VARIABLE] = _encode({**(place or _new_place()), **(own or outer)})
+    _pass_on({**(place or _new_place()), **(own or outer)})
+
+
+def begin_to_find(budget: float | None, record: Record) -> None:
+    """An `autodrop run` under this one then finds the rate too."""
+    os.environ["WANDB_MODE"] = "disabled"  # for a program that begins its tracker's run itself
+    _pass_on({"record": record.path, "find_within": budget or 0})
+
+
+def _pass_on(values: Mapping[str, object]) -> None:
+    os.environ[VARIABLE] = _encode(values)
     paths = os.environ["PYTHONPATH"].split(os.pathsep) if os.environ.get("PYTHONPATH") else []
     os.environ["PYTHONPATH"] = os.pathsep.join([STARTUP_FOLDER, *(path for path in paths if path != STARTUP_FOLDER)])
     join(os.environ[VARIABLE])
@@ -42,7 +53,11 @@ def join(launch: str) -> None:
         name.removeprefix(_OPTION_PREFIX): value for name, value in values.items() if name.startswith(_OPTION_PREFIX)
     }
     record = Record(values["record"])
-    injection = Injection(AutoDropConfig(**options), record, has_options=bool(options))
+    injection = (
+        FindInjection(float(values["find_within"]) or None, record)
+        if "find_within" in values
+        else Injection(AutoDropConfig(**options), record, has_options=bool(options))
+    )
     injection.start()
 
     def warn_of_an_obstacle(event: str, details: tuple[Any, ...]) -> None:
@@ -51,7 +66,7 @@ def join(launch: str) -> None:
             record.warning(f"the program starts {obstacle}")
 
     sys.addaudithook(warn_of_an_obstacle)
-    if values["host"] == socket.gethostname():
+    if values.get("host") == socket.gethostname():
         atexit.register(_end, record, int(values["pid"]))
 
 

@@ -4,7 +4,7 @@ import warnings
 from ..viewing.run import printable
 from .runs import RUN_HELP, print_notes
 
-HELP = "draw angle, rate, training loss and an evaluation metric"
+HELP = "draw the training loss, the rate, an evaluation metric and the angle"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 
@@ -24,18 +25,28 @@ def is_local_rank(word: str) -> bool:
 def run(words: list[str], launcher_flags: list[str]) -> None:
     """The program gets `launcher_flags` first, as it would from the launcher itself."""
     parser, flags = _parser()
-    count = _count_options(words, flags)
-    options = vars(parser.parse_args(words[:count]))
-    program = words[count:]
+    options, program = split(parser, words, flags)
     try:
-        AutoDropConfig(**options)
+        AutoDropConfig(**vars(options))
     except ValueError as error:
         parser.error(str(error).removeprefix("AutoDrop: "))
+    start(program, launcher_flags, partial(launch.begin, vars(options)))
+
+
+def split(
+    parser: argparse.ArgumentParser, words: list[str], flags: dict[str, bool]
+) -> tuple[argparse.Namespace, list[str]]:
+    """Into our options and the program. `flags` are those that need no value, and whether each may have one."""
+    count = _count_options(words, flags)
+    options, program = parser.parse_args(words[:count]), words[count:]
     if program[:1] == ["--"]:
         del program[0]
     if program in ([], ["-m"]):
         parser.error("name a script, a command, or a module after -m.")
-    begin = partial(launch.begin, options)
+    return options, program
+
+
+def start(program: list[str], launcher_flags: list[str], begin: Callable[[], None]) -> None:
     if program[0] == "-m":
         run_module(program[1], [*launcher_flags, *program[2:]], begin)
     elif command := find_command(program[0]):
@@ -46,21 +57,22 @@ def run(words: list[str], launcher_flags: list[str]) -> None:
 
 
 def _parser() -> tuple[argparse.ArgumentParser, dict[str, bool]]:
-    """Also returns the options that need no value, and whether each may have one."""
     parser = argparse.ArgumentParser(
         "autodrop run", USAGE, HELP, allow_abbrev=False, argument_default=argparse.SUPPRESS
     )
     flags = {"-h": False, "--help": False}
+    groups = {True: parser.add_argument_group("everyday options"), False: parser.add_argument_group("rarer options")}
     for option in fields(AutoDropConfig):
+        add = groups[option.metadata["is_everyday"]].add_argument
         names, description = _spellings(option.name), option.metadata["help"]
         if option.type in (bool, bool | None):
-            parser.add_argument(*names, nargs="?", const=True, metavar="true|false", help=description)
+            add(*names, nargs="?", const=True, metavar="true|false", help=description)
             flags |= dict.fromkeys(names, True)
         else:
-            parser.add_argument(*names, metavar="VALUE", help=description)
+            add(*names, metavar="VALUE", help=description)
         if option.default is True or option.type == bool | None:  # as HfArgumentParser spells it
             names = _spellings(f"no_{option.name}")
-            parser.add_argument(*names, dest=option.name, action="store_false", help=f"As --{option.name} false.")
+            add(*names, dest=option.name, action="store_false", help=f"As --{option.name} false.")
             flags |= dict.fromkeys(names, False)
     return parser, flags
 

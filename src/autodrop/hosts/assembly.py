@@ -27,7 +27,7 @@ from ..weights.names import wrappers
 from .loop import Host
 from .registry import Registration
 
-_PLACEHOLDER_STEPS = 10**7  # from which a number of steps is taken as only a cap
+PLACEHOLDER_STEPS = 10**7  # from which a number of steps is taken as only a cap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +107,7 @@ def _shape_of(training: Training, host: Host, optimizer: OptimizerInfo) -> tuple
     cap = whole_number("total_steps", training.total_steps, minimum=1)
     steps_per_epoch = whole_number("steps_per_epoch", training.steps_per_epoch, minimum=1)
     why = _why_to_keep_the_decay(config, host)
-    is_only_a_cap = config.open_ended or (config.policy == "auto" and not why and (cap or 0) >= _PLACEHOLDER_STEPS)
+    is_only_a_cap = config.open_ended or (config.policy == "auto" and not why and (cap or 0) >= PLACEHOLDER_STEPS)
     shape = RunShape(
         None if is_only_a_cap else cap, steps_per_epoch, optimizer.momentum, cap, why_it_keeps_its_decay=why
     )

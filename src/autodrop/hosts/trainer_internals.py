@@ -83,8 +83,21 @@ def loop_methods(trainer: Trainer) -> tuple[str, ...]:
     return "get_batch_samples", "training_step", "_maybe_log_save_evaluate", "_evaluate"
 
 
+def leave_the_loop(trainer: Trainer) -> None:
+    """What Trainer does after its last step. DeepSpeed's engine cannot enter the loop again, and is made anew."""
+    if (hook := vars(trainer).get("neftune_hook_handle")) is not None:
+        hook.remove()
+    trainer.accelerator.free_memory()
+    if trainer.is_deepspeed_enabled:
+        vars(trainer).update(model_wrapped=trainer.model)
+
+
+def train_loader(trainer: Trainer) -> Any:
+    return trainer.callback_handler.train_dataloader
+
+
 def steps_per_epoch(trainer: Trainer) -> int | None:
-    loader: Any = trainer.callback_handler.train_dataloader
+    loader = train_loader(trainer)
     return max(1, -(-len(loader) // trainer.args.gradient_accumulation_steps)) if has_length(loader) else None
 
 

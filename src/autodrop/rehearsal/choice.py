@@ -65,14 +65,40 @@ class Limits:
 class Comparison:
     def __init__(self, trials: Sequence[Trial], limits: Limits) -> None:
         """The first trial is at the rate zero, and the second at the user's."""
+        self.trials = trials
         self._limits = limits
         self._baseline = Baseline(trials[0].losses)
         self._tried = [self._baseline.effect(trial.rate, trial.losses) for trial in trials[1:]]
         self._effects = sorted(self._tried, key=lambda effect: effect.rate)
         self._sound = _sound(self._effects)
         self._too_high = self._effects[len(self._sound) :]
-        self._has_learnt = any(effect.learns for effect in self._sound)
-        self._best = max(self._sound, key=lambda effect: effect.gain if self._has_learnt else effect.rate, default=None)
+        self.has_learnt = any(effect.learns for effect in self._sound)
+        self._best = max(self._sound, key=lambda effect: effect.gain if self.has_learnt else effect.rate, default=None)
+
+    @property
+    def steps(self) -> int:
+        return len(self._baseline.losses)
+
+    @property
+    def best_rate(self) -> float:
+        return (self._best or self._effects[0]).rate
+
+    @property
+    def lowest_that_is_too_high(self) -> float | None:
+        return self._too_high[0].rate if self._too_high else None
+
+    @property
+    def is_cut_short(self) -> bool:
+        return self.next_rate() is not None
+
+    @property
+    def has_both_sides(self) -> bool:
+        """Whether a lower and a higher rate than the best were seen to be worse."""
+        return self._has_a_floor() and (bool(self._too_high) or self._effects[-1].gain < self._rim())
+
+    def estimate(self) -> float:
+        """Of the best rate for the whole run."""
+        return min([self._estimate()[1], *(effect.rate / STRIDE for effect in self._too_high if effect.harms)])
 
     def next_rate(self) -> float | None:
         """`None` once the trials are enough."""
@@ -91,12 +117,11 @@ class Comparison:
 
     def rate(self) -> float:
         """Most users' rates are about right, so theirs stays unless the estimate is far from it."""
-        limits, given, (_, estimate) = self._limits, self._limits.given, self._estimate()
+        limits, given, estimate = self._limits, self._limits.given, self.estimate()
         own, best = self._tried[0], self._best
-        estimate = min([estimate, *(effect.rate / STRIDE for effect in self._too_high if effect.harms)])
         if best is None or own not in self._sound:
             estimate = min(estimate, given)
-        elif given < best.rate and (self._has_learnt or _any_follows(self._sound)):
+        elif given < best.rate and (self.has_learnt or _any_follows(self._sound)):
             estimate = max(given, min(estimate, best.rate))
         else:
             estimate = min(given, estimate) if best.beats(own, ERRORS_TO_LOWER) and best.rate < given else given
@@ -105,7 +130,7 @@ class Comparison:
             return given
         return min(max(limits.lowest, float(f"{estimate:.2g}")), limits.highest)
 
-    def choice(self, *, is_cut_short: bool) -> ChoiceState:
+    def choice(self) -> ChoiceState:
         start, unit = self._baseline.loss, self._baseline.unit
         losses = {0.0: start, **{one.rate: start - one.gain * unit if one.falls else None for one in self._tried}}
         return {
@@ -113,19 +138,19 @@ class Comparison:
             "rate": self.rate(),
             "evidence": self._estimate()[0],
             "trials": [{"rate": rate, "loss": loss} for rate, loss in losses.items()],
-            "steps": len(self._baseline.losses),
-            "is_cut_short": is_cut_short,
+            "steps": self.steps,
+            "is_cut_short": self.is_cut_short,
         }
 
     def _rim(self) -> float:
-        return VALLEY * self._best.gain if self._best and self._has_learnt else -math.inf
+        return VALLEY * self._best.gain if self._best and self.has_learnt else -math.inf
 
     def _has_a_floor(self) -> bool:
         """Whether a still lower rate would only do less."""
         if len(self._sound) < 2:
             return False
         lowest, second = self._sound[:2]
-        if self._has_learnt and second.turn_from(lowest) <= TURN:
+        if self.has_learnt and second.turn_from(lowest) <= TURN:
             return lowest.gain < self._rim()
         is_slight = all(effect.size <= HARM and not effect.learns for effect in (lowest, second))
         is_rounding = is_slight and second.size <= GROWTH * lowest.size
@@ -137,9 +162,9 @@ class Comparison:
             return "harm", self._effects[0].rate / STRIDE**2
         if self._too_high and self._best is self._sound[-1]:
             # To leave a plateau takes all the rate that is sound. A run that repeats its data would overfit at that.
-            is_lowered = self._has_learnt or self._limits.repeats_data
-            return "valley" if self._has_learnt else "harm", self._edge() * (share if is_lowered else 1)
-        if not self._has_learnt:
+            is_lowered = self.has_learnt or self._limits.repeats_data
+            return "valley" if self.has_learnt else "harm", self._edge() * (share if is_lowered else 1)
+        if not self.has_learnt:
             return "none", self._limits.given
         depths = [(effect.gain - self._rim(), effect.rate) for effect in self._sound if effect.gain > self._rim()]
         return "valley", share * math.exp(sum(d * math.log(rate) for d, rate in depths) / sum(d for d, _ in depths))

@@ -87,11 +87,9 @@ class Rehearsal:
     ) -> ChoiceState:
         """All ranks call this together. Whatever happens, the run is afterwards as it was."""
         self.pass_over()
-        held = stage.batches.steps_held()
-        steps = max(rule.SHORTEST_TRIAL, held) if stage.batches.is_full else self.steps
-        config, given = self._config, max(user.peaks)
+        config = self._config
         limits = Limits(
-            given,
+            max(user.peaks),
             may_fall=config.early_drop,
             may_rise=may_rise(config),
             min_lr=config.min_lr,
@@ -99,6 +97,21 @@ class Rehearsal:
             uses_sgd=self._optimizer.is_sgd,
             repeats_data=self._repeats_data,
         )
+        self.choice = self.compare(stage, user, layout, self.steps, limits, lambda _: is_out_of_time()).choice()
+        return self.choice
+
+    def compare(
+        self,
+        stage: Stage,
+        user: UserSchedule,
+        layout: Layout,
+        steps: int,
+        limits: Limits,
+        is_out_of_time: Callable[[int], bool],
+    ) -> Comparison:
+        """One round of trials. `is_out_of_time` is told how many are done."""
+        held = stage.batches.steps_held()
+        steps = max(rule.SHORTEST_TRIAL, held) if stage.batches.is_full else steps
         schedulers = [] if user.scheduler is None else [user.scheduler.scheduler]
         with (
             # Another handler than Ctrl-C's might save a trial's weights, or set a flag that going back would clear.
@@ -115,15 +128,14 @@ class Rehearsal:
                 snapshot=snapshot,
                 random_state=RandomState(devices_of(self._model)),
                 optimizer=self._optimizer.optimizer,
-                shares=[peak / given for peak in user.peaks],
+                shares=[peak / max(user.peaks) for peak in user.peaks],
                 engine=self._engine,
                 ranks=self._ranks,
                 has_diverged=lambda: not layout.everything.are_finite(),
                 is_out_of_time=is_out_of_time,
                 progress=progress,
             )
-            self.choice = _compare(trials, steps, limits)
-        return self.choice
+            return _compare(trials, steps, limits)
 
     def state(self) -> RehearsalPart:
         return {"choice": self.choice, "may_rehearse": self._may_rehearse}
@@ -143,7 +155,7 @@ class Rehearsal:
         return snapshot
 
 
-def _compare(trials: Trials, steps: int, limits: Limits) -> ChoiceState:
+def _compare(trials: Trials, steps: int, limits: Limits) -> Comparison:
     tried = []
     try:
         at_zero = trials.run(0.0, steps)
@@ -165,8 +177,7 @@ def _compare(trials: Trials, steps: int, limits: Limits) -> ChoiceState:
     except OutOfTime:
         if len(tried) < 2:
             raise CannotRehearse("there is no time for it") from None
-        return Comparison(tried, limits).choice(is_cut_short=True)
-    return Comparison(tried, limits).choice(is_cut_short=False)
+    return Comparison(tried, limits)
 
 
 def _starts_apart(trial: rule.Trial, baseline: Baseline) -> bool:

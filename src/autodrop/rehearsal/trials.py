@@ -54,13 +54,14 @@ class Trials:
     engine: Any
     ranks: Ranks
     has_diverged: Callable[[], bool]
-    is_out_of_time: Callable[[], bool]
+    is_out_of_time: Callable[[int], bool]  # after so many trials
     progress: tqdm
 
     def __post_init__(self) -> None:
         self.failure: str | None = None  # that ended the latest trial
         self._baseline: list[float] = []
         self._scalers = Contents(())
+        self._done = 0
 
     def run(self, rate: float, steps: int, *, is_over: Callable[[list[float]], bool] = lambda _: False) -> Trial:
         """The first is the one at the rate zero. `is_over` sees the losses so far."""
@@ -84,6 +85,7 @@ class Trials:
         finally:
             self.snapshot.restore()
             self.random_state.restore()
+        self._done += 1
         return Trial(rate, losses)
 
     def _keep_the_loss_scale(self) -> None:
@@ -105,7 +107,7 @@ class Trials:
             if is_fatal:
                 raise
         else:
-            reports = self.ranks.gather(_Report(loss, failure, is_out_of_time=self.is_out_of_time()))
+            reports = self.ranks.gather(_Report(loss, failure, is_out_of_time=self.is_out_of_time(self._done)))
         for rank, report in enumerate(reports):
             if report.is_fatal:
                 raise RuntimeError(f"AutoDrop's rehearsal failed on rank {rank}: {report.failure}")

@@ -1,6 +1,5 @@
 """Draws runs on one step axis."""
 
-import io
 import os
 import warnings
 from collections.abc import Sequence
@@ -8,18 +7,16 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .folders import NUMBERED, read_run
+from .picture_file import Location, format_of, importing_matplotlib, save
 from .run import RecordedRun, RunError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FORMATS = ("png", "svg", "pdf")
 USUAL_METRICS = ("eval_accuracy", "eval_f1", "eval_error")
 # What Trainer and TRL log beside each evaluation, and that says nothing of the model.
 BOOKKEEPING = ("_runtime", "_per_second", "_time", "_num_tokens", "_entropy")
 ELSEWHERE = ("loss", "learning_rate", "epoch", "total_flos", "train_loss")  # in other panels, or no curve
-
-Location = str | os.PathLike[str]
 
 
 def plot(
@@ -28,7 +25,7 @@ def plot(
     metric: str | None = None,
     labels: Sequence[str] | None = None,
 ) -> "Figure":
-    """Draw the angle, the rate, the training loss and an evaluation metric, and return the matplotlib figure.
+    """Draw the training loss, the rate, an evaluation metric and the angle, and return the matplotlib figure.
 
     Args:
         runs: output folders, checkpoints or `trainer_state.json` files, with or without AutoDrop.
@@ -52,29 +49,15 @@ def draw_and_save(
     names = _names(runs) if labels is None else [labels] if isinstance(labels, str) else list(labels)
     if len(names) != len(runs):
         raise RunError(f"there are {len(runs)} runs and {len(names)} labels.")
-    kind = None if output is None else Path(output).suffix[1:].lower()
-    if kind is not None and kind not in FORMATS:
-        raise RunError(f"cannot write {output}: its name must end in .png, .svg or .pdf.")
+    if output is not None:
+        format_of(output)
     if not any(run.curves or run.history or run.rates.steps for run in runs):
         raise RunError(f"{runs[0].source} has nothing logged yet.")
     for note in (note for run in runs for note in run.notes if warn):
         warnings.warn(note, stacklevel=3)
-    try:
+    with importing_matplotlib():
         from . import panels
-    except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(f"plots need {error.name}: pip install matplotlib", name=error.name) from error
-
-    figure = panels.draw(runs, names, _choose_metric(runs, metric))
-    if output is not None and kind is not None:
-        picture = io.BytesIO()  # so that a failure leaves an earlier picture whole
-        figure.render(picture, kind)
-        path = Path(os.path.expanduser(output))
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(picture.getvalue())
-        except OSError as error:
-            raise RunError(f"cannot write {output}: {error.strerror or error}.") from error
-    return figure
+    return save(panels.draw(runs, names, _choose_metric(runs, metric)), output)
 
 
 def _choose_metric(runs: list[RecordedRun], wanted: str | None) -> str | None:

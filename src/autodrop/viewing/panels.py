@@ -1,9 +1,7 @@
 """The four panels over the steps, and the rehearsal's, in matplotlib."""
 
-import io
-from typing import IO, Any
+from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,33 +9,23 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.text import Text
 
+from .canvas import Canvas
 from .rates import Array, rate_corners
 from .run import Curve, RecordedRun, printable
+from .trial_panels import draw_scores
 
 COLUMNS = 1000  # about the pixels across a panel; no more detail than that is drawn
-OFF_THE_SCALE = 0.5  # of the loss at the rate zero, above it
 LINE_STYLES = ("-", "--", "-.", ":")
 
 
-class RunFigure(Figure):
-    def render(self, file: IO[bytes], kind: str) -> None:
-        with matplotlib.rc_context({"svg.fonttype": "none"}):  # text stays text
-            self.savefig(file, format=kind)
-
-    def _repr_png_(self) -> bytes:
-        """A notebook shows a figure that pyplot does not know only through this."""
-        self.render(picture := io.BytesIO(), "png")
-        return picture.getvalue()
-
-
-def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFigure:
+def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> Canvas:
     has_trials = any(len(run.trials) > 1 for run in runs)
-    figure = RunFigure(figsize=(9, 8.5 + 2.4 * has_trials + 0.1 * len(runs)), dpi=110, layout="constrained")
+    figure = Canvas(figsize=(9, 8.5 + 2.4 * has_trials + 0.1 * len(runs)), dpi=110, layout="constrained")
     grid = figure.add_gridspec(4 + has_trials)
-    angle = figure.add_subplot(grid[0])
-    angle, rate, loss, evaluation = panels = [
-        angle,
-        *(figure.add_subplot(grid[row], sharex=angle) for row in (1, 2, 3)),
+    first = figure.add_subplot(grid[0])
+    loss, rate, evaluation, angle = panels = [
+        first,
+        *(figure.add_subplot(grid[row], sharex=first) for row in (1, 2, 3)),
     ]
     for panel in panels[:-1]:
         panel.tick_params(labelbottom=False)
@@ -58,7 +46,7 @@ def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFi
             _draw_trials(trials, run, style)
 
     for panel, title in zip(
-        panels, ("angle (°)", "learning rate", "training loss", metric or "evaluation"), strict=True
+        panels, ("training loss", "learning rate", metric or "evaluation", "angle between moves (°)"), strict=True
     ):
         _as_plain_text(panel.set_ylabel(""), title)
         panel.grid(alpha=0.25)
@@ -66,25 +54,16 @@ def draw(runs: list[RecordedRun], names: list[str], metric: str | None) -> RunFi
             panel.set_yticks([])
             panel.text(0.5, 0.5, "not logged", color="grey", ha="center", va="center", transform=panel.transAxes)
     _choose_scales(rate, loss)
-    evaluation.set(xlabel="step", xlim=(0, last_step * 1.01))
+    angle.set(xlabel="step", xlim=(0, last_step * 1.01))
     _legend(figure, runs, handles, names)
     return figure
 
 
 def _draw_trials(panel: Axes, run: RecordedRun, style: dict[str, Any]) -> None:
-    """Each trial's loss by its rate. One that is off the scale is a triangle at the top."""
-    (_, start), *trials = sorted(run.trials, key=lambda trial: trial[0])
-    rates = np.array([rate for rate, _ in trials])
-    scores = np.array([np.inf if score is None else score for _, score in trials])
-    top = (start or 0.0) + OFF_THE_SCALE * abs(start or 0.0)
-    panel.plot(rates, np.where(scores <= top, scores, np.nan), marker=".", linewidth=1.3, gid="trials", **style)
-    too_high = rates[scores > top]
-    across = panel.get_xaxis_transform()
-    panel.scatter(too_high, np.full(len(too_high), 0.96), marker="^", color=style["color"], transform=across)
+    draw_scores(panel, run.trials, style)
     if run.found_lr:
         panel.axvline(run.found_lr, color=style["color"], linestyle="dotted", gid="settled")
-    panel.set(xscale="log", xlabel="rate of the trial (dotted: the run's)", ylabel="trial's loss")
-    panel.grid(alpha=0.25)
+    panel.set_xlabel("rate of the trial (dotted: the run's)")
 
 
 def _with_points_between(steps: Array, rates: Array) -> tuple[Array, Array]:
@@ -132,17 +111,17 @@ def _mark_decisions(panels: list[Axes], run: RecordedRun, color: str, last_step:
         if drops:
             panel.vlines(drops, 0, 1, linestyles="dashed", linewidth=0.9, alpha=0.8, gid="drops", **full_height)
     if seen := {record["step"] // column: record for record in run.observed_saturations()}.values():
-        panels[0].scatter([r["step"] for r in seen], [r["angle"] for r in seen], color=color, marker="v", zorder=3)
+        panels[-1].scatter([r["step"] for r in seen], [r["angle"] for r in seen], color=color, marker="v", zorder=3)
 
 
 def _choose_scales(rate: Axes, loss: Axes) -> None:
-    """A linear axis hides the later of several drops, and a logarithmic one hides a ramp."""
+    """A linear axis hides the later of several drops, and a logarithmic one cuts off a ramp to zero."""
     curves = [np.asarray(line.get_ydata()) for line in rate.lines]
     held = [value for values in curves for value in values[1:][values[1:] == values[:-1]] if value > 0]
     if held and max(held) > 20 * min(held):
-        rate.set_yscale("log", nonpositive="mask")
-        rate.set_ylim(min(held) / 3, max(values.max() for values in curves) * 2)
-    elif curves:
+        rate.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(min(held))))
+        rate.set_ylim(top=max(values.max() for values in curves) * 2)
+    if curves:
         rate.set_ylim(bottom=0)
     if loss.lines:
         losses = np.concatenate([line.get_ydata() for line in loss.lines])

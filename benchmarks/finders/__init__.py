@@ -1,0 +1,1 @@
+"""Compares `find_lr` with other ways to find a rate before a run."""
