@@ -11,7 +11,7 @@ from .guarding.probe import Probe, check_probe
 from .hosts.assembly import Training
 from .hosts.attachment import Attachment
 from .hosts.trainer import TrainerHost
-from .hosts.trainer_card import add_verdict_to_cards
+from .hosts.trainer_card import correct_later_cards
 from .hosts.trainer_internals import can_save_checkpoints, evaluates_now, find_trainer, steps_per_epoch
 from .reporting import messages
 
@@ -108,7 +108,7 @@ class AutoDrop(TrainerCallback):
         host = None if self._run is None else self._run[1]
         self._close()
         if host is not None and host.run.reporter.verdict:
-            add_verdict_to_cards(host.trainer, host.run.reporter.verdict)
+            correct_later_cards(host.trainer, host.run.reporter)
         if host is not None and host.run.has_ended_on_request and not can_save_checkpoints(host.trainer):
             host.trainer.save_model()
 

@@ -7,11 +7,11 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from datetime import timedelta
-from functools import partial
 from typing import Any
 
 POLICIES = ("auto", "paper", "smoothed")
 DEFAULT_MAX_THRESHOLD = 1.0
+FIRST_RARE_OPTION = "keep_schedule"  # those ahead of it are for every day
 _FLAGS = ("keep_schedule", "observe", "offload", "early_drop", "find_lr", "keep_average", "open_ended")
 _FLAG_WORDS = {"true": True, "yes": True, "on": True, "1": True, "false": False, "no": False, "off": False, "0": False}
 _AMOUNT = r"(\d+(?:\.\d+)?)"
@@ -23,25 +23,22 @@ _DURATIONS = (
 _UNIT_SECONDS = (86400, 3600, 60, 1)
 
 
-def _option(default: Any, description: str, *, is_everyday: bool = False) -> Any:
-    return field(default=default, metadata={"help": description, "is_everyday": is_everyday})
-
-
-_everyday = partial(_option, is_everyday=True)
+def _option(default: Any, description: str) -> Any:
+    return field(default=default, metadata={"help": description})
 
 
 @dataclass(frozen=True, kw_only=True)
 class AutoDropConfig:
     """AutoDrop's options. One left at `None` takes its policy's default. Numbers and flags may be given as text."""
 
-    find_lr: bool = _everyday(False, "Let the rehearsal of the first steps raise your rate, and not only lower it.")
-    max_lr: float | None = _everyday(None, "Implies find_lr, and caps each rate that the largest group tries.")
-    early_drop: bool = _everyday(True, "Rehearse the first steps, and lower your rate if it is too high.")
-    recover: bool | None = _everyday(None, "Go back to good weights after a blow-up; by default wherever that is safe.")
-    keep_average: bool = _everyday(False, "Keep a running average of the weights, and evaluate that.")
-    time_limit: float | str | None = _everyday(None, "End the run within '90m', '3h', '1:30:00' or so many seconds.")
-    open_ended: bool = _everyday(False, "Take the run's number of steps as only a cap.")
-    observe: bool = _everyday(False, "Measure and log, and change nothing.")
+    find_lr: bool = _option(False, "Let the rehearsal of the first steps raise your rate, and not only lower it.")
+    max_lr: float | None = _option(None, "Implies find_lr, and caps each rate that the largest group tries.")
+    early_drop: bool = _option(True, "Rehearse the first steps, and lower your rate if it is too high.")
+    recover: bool | None = _option(None, "Go back to good weights after a blow-up; by default wherever that is safe.")
+    keep_average: bool = _option(False, "Keep a running average of the weights, and evaluate that.")
+    time_limit: float | str | None = _option(None, "End the run within '90m', '3h', '1:30:00' or so many seconds.")
+    open_ended: bool = _option(False, "Take the run's number of steps as only a cap.")
+    observe: bool = _option(False, "Measure and log, and change nothing.")
     keep_schedule: bool = _option(False, "Multiply your decay by the drops instead of replacing it.")
     offload: bool = _option(False, "Keep AutoDrop's tensors in host memory.")
     min_lr: float | None = _option(None, "Floor for the group with the largest rate; the others keep their ratio.")

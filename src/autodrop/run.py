@@ -232,6 +232,8 @@ class Run:
         was_calm = self.guard.jumped_at is None
         with self.writes.overlooking():
             finding = look(self.steps)
+        if (latest := self.guard.losses.latest) is not None:
+            self.reporter.note_loss(*latest)
         jumped_at = finding.step if isinstance(finding, BlowUp) and finding.losses else self.guard.jumped_at
         if jumped_at is not None and was_calm:  # the weights from the step before caused that loss
             self.averages.forget_running_since(jumped_at - 1)
@@ -443,8 +445,7 @@ class Run:
         return cast(RunState, {**state, "request": None} if self.is_finished else state)
 
     def give_verdict(self) -> None:
-        if self.steps:
-            self.reporter.give_verdict(self.guard.lowered)
+        self.reporter.give_verdict(self.steps, self.guard.lowered)
 
     def close(self) -> None:
         """Let go of the optimizer, and free all tensors."""

@@ -1,11 +1,14 @@
 """The lines that end a run, wherever they appear."""
 
+import itertools
 import json
+import re
 
+import numpy as np
 import pytest
 import torch
-from helpers import Loop, Regressor, make_trainer, rows
-from transformers import PretrainedConfig, TrainerCallback
+from helpers import Loop, Regressor, logged, make_trainer, rows
+from transformers import PretrainedConfig
 
 from autodrop import AutoDrop, plot, summarize
 from autodrop.cli import main
@@ -89,28 +92,67 @@ def test_a_max_lr_that_leaves_no_room_is_warned_of(tmp_path, warned):
     assert "max_lr=0.001 leaves no room" in warned() and "you gave 1e-05 and 0.001" in warned()
 
 
-def test_trackers_get_the_options_and_the_rate(tmp_path):
-    class Tracker(TrainerCallback):
-        def __init__(self):
-            self.values = {}
+@pytest.mark.parametrize(("ends", "rate"), [("stop", 0.01), ("stop", 3.0), ("finish", 0.01)])
+def test_it_claims_no_rate_that_the_run_never_reached(tmp_path, ends, rate):
+    loop = Loop(lr=rate, total_steps=1000, warmup_steps=100, output_dir=tmp_path).rehearse().run(60)
+    if ends == "finish":
+        loop.controller.finish(60)
+        loop.run(60)
+    loop.controller.close()
+    verdict = summarize(tmp_path)["verdict"]
+    assert "ended in its warm-up, before it reached" in verdict[0] and "The loss was not watched" in verdict[2]
 
-        def on_log(self, *_, logs, **__):
-            self.values.update(logs)
 
-        on_log.__module__ = "transformers.integrations"
+def test_trials_that_were_cut_short_vouch_for_no_rate(tmp_path, monkeypatch):
+    calls = itertools.count()
+    monkeypatch.setattr("autodrop.ending.time_limit.TimeLimit.is_late_to_begin", lambda _: next(calls) > 40)
+    verdict = verdict_of(tmp_path, 0.01, time_limit="1h")
+    assert "could not tell" in verdict[1] and "cut short" in verdict[1] and "more time" in verdict[3]
 
-    tracker = Tracker()
-    make_trainer(tmp_path, [tracker, AutoDrop(recover=True)], max_steps=100, learning_rate=3.0).train()
-    assert (tracker.values["autodrop/options/recover"], tracker.values["autodrop/options/find_lr"]) == (1, 0)
-    assert tracker.values["autodrop/found_lr"] < tracker.values["autodrop/given_lr"] == 3
+
+@pytest.mark.parametrize(
+    ("options", "schedule"),
+    [
+        ({}, "AutoDrop (held at 75% of the rate, then a linear ramp from step {} to step 100)"),
+        ({"keep_schedule": True}, "AutoDrop (cosine, then a linear ramp from step {} to step 100)"),
+        ({"observe": True}, "cosine"),
+    ],
+)
+def test_the_cards_hyperparameters_are_those_that_were_used(tmp_path, options, schedule):
+    arguments = {"max_steps": 100, "learning_rate": 3.0, "lr_scheduler_type": "cosine"}
+    trainer = make_trainer(tmp_path, [AutoDrop(**options)], data=rows(400), **arguments)
+    trainer.train()
+    trainer.model.config = PretrainedConfig()
+    trainer.create_model_card()
+    lines = (tmp_path / "README.md").read_text().splitlines()
+    assert f"- learning_rate: {logged(trainer, 'learning_rate')[0]}" in lines and "- train_batch_size: 4" in lines
+    assert f"- lr_scheduler_type: {schedule.format(summarize(tmp_path)['ramp_start'])}" in lines
+
+
+def test_the_log_speaks_of_rates_and_losses(tmp_path, said):
+    make_trainer(tmp_path, [AutoDrop], data=rows(2000), max_steps=400, learning_rate=0.02, warmup_steps=40).train()
+    opening, _, saturation, drop = said()[:4]
+    assert "75% of the rate is held after 40 steps of warm-up" in opening and "by step 320 of 400" in opening
+    assert re.search(r"at a loss of [01]\.\d+: .*wander .* where 0° is straight on", saturation)
+    assert re.search(r"at a loss of [01]\.\d+: .*the rate drops from 0.015 on a ramp to 0 at the last step.$", drop)
+
+
+def test_the_plot_leads_with_the_loss_that_a_loop_passes_to_step(tmp_path):
+    pytest.importorskip("matplotlib")
+    loop = Loop(total_steps=35, output_dir=tmp_path)
+    for step in range(1, 36):
+        loop.optimizer.step()
+        loop.controller.step(100.0 - step / 10)
+    loss, rate, *_ = plot(tmp_path).axes
+    assert loss.lines[0].get_xydata() == pytest.approx(np.array([[10, 99.45], [20, 98.45], [30, 97.45], [35, 96.7]]))
+    assert (rate.get_ylabel(), rate.get_ylim()[0]) == ("learning rate", 0)
 
 
 def test_the_plot_has_the_trials_and_any_logged_value(tmp_path):
     pytest.importorskip("matplotlib")
     trainer = make_trainer(tmp_path, [AutoDrop], data=rows(400), max_steps=100, learning_rate=0.01)
     trainer.train()
-    *_, metric, search = plot(tmp_path, metric="grad_norm").axes
-    logged = [entry["grad_norm"] for entry in trainer.state.log_history if "grad_norm" in entry]
-    assert list(metric.lines[0].get_ydata()) == logged
+    _, _, metric, _, search = plot(tmp_path, metric="grad_norm").axes
+    assert list(metric.lines[0].get_ydata()) == logged(trainer, "grad_norm")
     _, *trials = json.loads((tmp_path / "autodrop_run.json").read_text())["choice"]["trials"]
     assert search.lines[0].get_xydata().tolist() == sorted([trial["rate"], trial["loss"]] for trial in trials)

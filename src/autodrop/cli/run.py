@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from functools import partial
 
-from ..config import AutoDropConfig, is_flag_word
+from ..config import FIRST_RARE_OPTION, AutoDropConfig, is_flag_word
 from . import launch
 from .command import find_command, run_command
 from .program import run_module, run_script
@@ -61,9 +61,10 @@ def _parser() -> tuple[argparse.ArgumentParser, dict[str, bool]]:
         "autodrop run", USAGE, HELP, allow_abbrev=False, argument_default=argparse.SUPPRESS
     )
     flags = {"-h": False, "--help": False}
-    groups = {True: parser.add_argument_group("everyday options"), False: parser.add_argument_group("rarer options")}
+    add = parser.add_argument_group("everyday options").add_argument
     for option in fields(AutoDropConfig):
-        add = groups[option.metadata["is_everyday"]].add_argument
+        if option.name == FIRST_RARE_OPTION:
+            add = parser.add_argument_group("rarer options").add_argument
         names, description = _spellings(option.name), option.metadata["help"]
         if option.type in (bool, bool | None):
             add(*names, nargs="?", const=True, metavar="true|false", help=description)

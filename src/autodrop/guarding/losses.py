@@ -17,6 +17,7 @@ class Losses:
     def __init__(self) -> None:
         self._waiting: list[tuple[int, Tensor | float]] = []
         self.agreed: dict[int, float] = {}  # each step's mean over all ranks
+        self.latest: tuple[int, float] | None = None  # a step, and the mean of those that were agreed on with it
 
     def __bool__(self) -> bool:
         return bool(self._waiting or self.agreed)
@@ -43,7 +44,10 @@ class Losses:
 
     def agree(self, of_each_rank: list[Noted]) -> None:
         self._waiting = []
-        self.agreed |= _means([pair for pairs in of_each_rank for pair in pairs])
+        new = _means([pair for pairs in of_each_rank for pair in pairs])
+        self.agreed |= new
+        finite = list(filter(math.isfinite, new.values()))
+        self.latest = (max(new), sum(finite) / len(finite)) if finite else None
 
     def take(self) -> dict[int, float]:
         agreed, self.agreed = self.agreed, {}

@@ -1,15 +1,17 @@
 """A loop of the user's own, with an `Accelerator`."""
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 from ..patches import Patches, weakly
 from ..rate.optimizer import bare_optimizer
 from ..rate.scheduler import bare_scheduler
+from ..reporting.tracking import Tracker
 from ..weights.names import wrappers
 from .loop import Connection, Host
+from .trackers import of_accelerator
 
 
 class AccelerateHost(Host):
@@ -54,6 +56,9 @@ class AccelerateHost(Host):
     def publish(self, values: dict[str, float], step: int) -> None:
         if self.accelerator.trackers:
             self.accelerator.log(values, step=step)
+
+    def trackers(self) -> Iterator[Tracker]:
+        return of_accelerator(self.accelerator)
 
 
 class _Afterwards:

@@ -95,7 +95,7 @@ def assemble(training: Training, host: Host, *, release: Callable[[], None]) -> 
         rehearsal=rehearsal,
         schedule=schedule,
         requests=EndRequests(config, ranks, log, folder),
-        reporter=Reporter(view, log, run_file, host.publish, host.publish_once),
+        reporter=Reporter(view, log, run_file, host.publish, host.trackers),
         oversight=replace(host.oversee(training.probe), folder=folder),
         **held,
     )

@@ -94,7 +94,6 @@ class Attachment:
     def close(self) -> None:
         if self._registration.is_open:
             run = self.loading_run
-            run.reporter.sum_up(run.steps)
             run.give_verdict()
             self.release()
             run.ranks.raise_held_error()

@@ -1,6 +1,6 @@
 """A plain PyTorch loop, which offers nothing. The other hosts add to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from ..config import may_rise
 from ..guarding.guard import Oversight
 from ..guarding.probe import Probe
 from ..rate.scheduler import bare_scheduler
+from ..reporting.tracking import Tracker
 from ..resuming import Resumer
 from ..run import Run
 
@@ -77,6 +78,6 @@ class Host:
     def publish(self, values: dict[str, float], step: int) -> None:
         """Send values to the host's trackers."""
 
-    def publish_once(self, values: dict[str, float], step: int) -> None:
-        """Those that describe the run as a whole."""
-        self.publish(values, step)
+    def trackers(self) -> Iterator[Tracker]:
+        """Those that also take settings and text."""
+        return iter(())

@@ -14,11 +14,13 @@ from ..guarding.guard import Oversight
 from ..guarding.probe import Probe
 from ..patches import StandIn
 from ..rehearsal.muting import is_rehearsing
+from ..reporting.tracking import Tracker
 from . import trainer_internals as internals
 from .accelerate import AccelerateHost
 from .loop import Connection
+from .trackers import of_callbacks
 from .trainer_average import TrainerAverage
-from .trainer_card import remove_verdict_from_cards
+from .trainer_card import leave_later_cards_alone
 from .trainer_log import TrainerLog
 from .trainer_rehearsal import TrainerRehearsal
 from .trainer_state import mean_loss
@@ -107,7 +109,7 @@ class TrainerHost(AccelerateHost):
         self._log = TrainerLog(self.trainer, self.run.log)
         self._average = TrainerAverage(self.trainer, connection.average, connection.resumer, self.catch_up)
         super().connect(connection)
-        remove_verdict_from_cards(self.trainer)
+        leave_later_cards_alone(self.trainer)
         for owner, name, stand_in in self._stand_ins():
             self._patches.add(owner, name, stand_in)
 
@@ -121,8 +123,8 @@ class TrainerHost(AccelerateHost):
     def publish(self, values: dict[str, float], step: int) -> None:
         self._log.publish(values)
 
-    def publish_once(self, values: dict[str, float], step: int) -> None:
-        self._log.tell_trackers(values)
+    def trackers(self) -> Iterator[Tracker]:
+        return of_callbacks(self.trainer.callback_handler.callbacks)
 
     def _stand_ins(self) -> Iterator[tuple[Any, str, StandIn]]:
         """All of Trainer that is patched for the length of a run."""
@@ -220,6 +222,7 @@ class TrainerHost(AccelerateHost):
         if not (self.run.config.observe or self.run.is_finished):  # a callback has stopped it
             self.run.insist_on_sound_weights()
         self._average.end()
+        self.run.give_verdict()  # while the trackers are open
 
     def _releasing_on_error(self, method: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Trainer tells its callbacks nothing of an error or of Ctrl-C."""

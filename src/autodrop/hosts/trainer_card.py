@@ -1,4 +1,4 @@
-"""Adds the verdict to the model card, which Trainer writes only after the run."""
+"""Makes the model card, which Trainer writes only after the run, true to that run."""
 
 import re
 from collections.abc import Callable
@@ -9,25 +9,34 @@ from typing import Any
 from transformers import Trainer
 
 from ..patches import Patch
+from ..reporting import texts
+from ..reporting.reporter import Reporter
 
 _CARD_WRITER = "create_model_card"
 _HEADING = "\n## AutoDrop's verdict\n"
 
 
-def add_verdict_to_cards(trainer: Trainer, lines: list[str]) -> None:
+def correct_later_cards(trainer: Trainer, reporter: Reporter) -> None:
     """The one patch that outlives its run. The next run removes it."""
-    Patch(trainer, _CARD_WRITER, partial(_write_card, trainer.args, lines))
+    run, used = reporter.run, {}
+    if not run.config.observe:
+        own = getattr(trainer.args.lr_scheduler_type, "value", trainer.args.lr_scheduler_type)
+        used = {"learning_rate": repr(run.found_rate), "lr_scheduler_type": texts.schedule(run, reporter.history, own)}
+    Patch(trainer, _CARD_WRITER, partial(_write_card, trainer.args, used, reporter.verdict or []))
 
 
-def remove_verdict_from_cards(trainer: Trainer) -> None:
+def leave_later_cards_alone(trainer: Trainer) -> None:
     if isinstance(patch := vars(trainer).get(_CARD_WRITER), Patch):
         patch.remove()
 
 
-def _write_card(args: Any, lines: list[str], method: Callable[..., Any], *rest: Any, **options: Any) -> Any:
+def _write_card(
+    args: Any, used: dict[str, str], verdict: list[str], method: Callable[..., Any], *rest: Any, **options: Any
+) -> Any:
     result = method(*rest, **options)
     card = Path(args.output_dir or ".", "README.md")
     if args.process_index == 0 and card.is_file():
         text = re.sub(f"{_HEADING}\n(- .*\n)*", "", card.read_text(encoding="utf-8"))
-        card.write_text(f"{text}{_HEADING}\n" + "".join(f"- {line}\n" for line in lines), encoding="utf-8")
+        text = re.sub(r"(?m)^- (\w+): (.*)", lambda line: f"- {line[1]}: {used.get(line[1], line[2])}", text)
+        card.write_text(f"{text}{_HEADING}\n{texts.as_a_list(verdict)}", encoding="utf-8")
     return result

@@ -39,11 +39,7 @@ class TrainerLog:
         logs = values if state.epoch is None else {**values, "epoch": state.epoch}
         self._entries.append({**logs, "step": state.global_step})
         self._latest = values
-        self.tell_trackers(logs)
-
-    def tell_trackers(self, logs: dict[str, float]) -> None:
         trainer = self._trainer
-        state = self._state
         context = callback_context(trainer)
         for callback in trainer.callback_handler.callbacks:
             if author_of(callback, "on_log").startswith("transformers.integrations"):

@@ -51,6 +51,7 @@ class Limits:
     max_lr: float | None = None
     uses_sgd: bool = False
     repeats_data: bool = False
+    widest_turn: float = TURN  # of a sound trial's effect
 
     @property
     def highest(self) -> float:
@@ -70,7 +71,7 @@ class Comparison:
         self._baseline = Baseline(trials[0].losses)
         self._tried = [self._baseline.effect(trial.rate, trial.losses) for trial in trials[1:]]
         self._effects = sorted(self._tried, key=lambda effect: effect.rate)
-        self._sound = _sound(self._effects)
+        self._sound = _sound(self._effects, limits.widest_turn)
         self._too_high = self._effects[len(self._sound) :]
         self.has_learnt = any(effect.learns for effect in self._sound)
         self._best = max(self._sound, key=lambda effect: effect.gain if self.has_learnt else effect.rate, default=None)
@@ -84,8 +85,8 @@ class Comparison:
         return (self._best or self._effects[0]).rate
 
     @property
-    def lowest_that_is_too_high(self) -> float | None:
-        return self._too_high[0].rate if self._too_high else None
+    def lowest_harmful_rate(self) -> float | None:
+        return next((effect.rate for effect in self._too_high if effect.harms), None)
 
     @property
     def is_cut_short(self) -> bool:
@@ -98,7 +99,7 @@ class Comparison:
 
     def estimate(self) -> float:
         """Of the best rate for the whole run."""
-        return min([self._estimate()[1], *(effect.rate / STRIDE for effect in self._too_high if effect.harms)])
+        return min(self._estimate()[1], (self.lowest_harmful_rate or math.inf) / STRIDE)
 
     def next_rate(self) -> float | None:
         """`None` once the trials are enough."""
@@ -177,7 +178,7 @@ class Comparison:
         return float(last.rate * STRIDE ** (way - 0.5))
 
 
-def _sound(effects: list[Effect]) -> list[Effect]:
+def _sound(effects: list[Effect], widest_turn: float) -> list[Effect]:
     """Those below the first that does harm, or is erratic: it turns away from the one before, and is no better.
 
     A new head stays at chance for longer than a trial, at its best rate and also at one that wipes its encoder out.
@@ -186,7 +187,7 @@ def _sound(effects: list[Effect]) -> list[Effect]:
     """
     for index, effect in enumerate(effects):
         lower = effects[index - 1]
-        is_erratic = _any_follows(effects[:index]) and effect.turn_from(lower) > TURN and not effect.beats(lower)
+        is_erratic = _any_follows(effects[:index]) and effect.turn_from(lower) > widest_turn and not effect.beats(lower)
         if effect.harms or is_erratic:
             return effects[:index]
     return effects

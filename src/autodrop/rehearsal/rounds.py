@@ -3,7 +3,7 @@
 import math
 from statistics import fmean
 
-from .choice import STRIDE, Comparison, Limits
+from .choice import STRIDE, TURN, Comparison, Limits
 
 LONGEST = 4  # times the first round's trials
 MOST_ROUNDS = 6
@@ -41,7 +41,8 @@ class Rounds:
         """Trials keep to one grid, so that the answer does not depend on the rate that the user happened to give."""
         start = self.done[-1].best_rate if self.done else self._given
         on_the_grid = float(STRIDE ** round(math.log(start, STRIDE)))
-        return Limits(on_the_grid, may_rise=True, max_lr=math.inf, uses_sgd=self._uses_sgd)
+        turn = math.inf if self.done else TURN  # over more steps, sound rates part ways too
+        return Limits(on_the_grid, may_rise=True, max_lr=math.inf, uses_sgd=self._uses_sgd, widest_turn=turn)
 
     def answer(self) -> tuple[float, float, float] | None:
         """The low end, the rate and the high end. `None` if no round has both learnt and found a limit."""
@@ -55,7 +56,7 @@ class Rounds:
 
     def lowest_harmful_rate(self) -> float | None:
         """In the longest trials that saw one."""
-        return next(filter(None, (one.lowest_that_is_too_high for one in reversed(self.done))), None)
+        return next(filter(None, (one.lowest_harmful_rate for one in reversed(self.done))), None)
 
     def _telling(self) -> list[Comparison]:
         return [one for one in self.done if one.has_learnt and one.has_both_sides]

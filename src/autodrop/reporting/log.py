@@ -25,7 +25,7 @@ class Log:
     """One controller's voice. All ranks take the same decisions, so only one of them speaks."""
 
     def __init__(self, *, speaks: bool) -> None:
-        self._speaks = speaks
+        self.speaks = speaks
         self._warned: set[str] = set()
 
     def info(self, message: str) -> None:
@@ -43,7 +43,7 @@ class Log:
         (self.warning if self.is_new(topic) else self.info)(message)
 
     def is_heard(self, level: int = logging.INFO) -> bool:
-        return self._speaks and logger.isEnabledFor(level)
+        return self.speaks and logger.isEnabledFor(level)
 
     def is_new(self, topic: str) -> bool:
         """True only at the first call for a topic."""

@@ -12,19 +12,28 @@ from .run_view import RunView
 def announce(log: Log, run: RunView, decay: str | None) -> None:
     """`decay` names one that the user chose."""
     config = run.config
-    how = f"policy {config.policy!r} measures every {counted(run.schedule.interval, 'step')}"
-    if warmup_steps := run.rate.user.warmup_steps:
-        how += f" after {counted(warmup_steps, 'step')} of warm-up"
+    how = _plan(run)
     if config.observe:
         log.info(f"observing only; {how}.")
     elif run.shape.keeps_its_decay:
-        log.info(f"keeping your schedule, since {run.shape.why_it_keeps_its_decay}; {how}.")
+        log.info(f"keeping your schedule, since {run.shape.why_it_keeps_its_decay}.")
     elif config.keep_schedule:
         log.info(f"multiplying your schedule by the drops; {how}.")
     elif decay is None:
         log.info(f"taking over the decay of the learning rate; {how}.")
     else:
         log.warning(f"replacing the decay of {decay}; set keep_schedule=True to multiply it by the drops; {how}.")
+
+
+def _plan(run: RunView) -> str:
+    config, plan, warmup_steps = run.config, run.schedule.plan, run.rate.user.warmup_steps
+    after = f" after {counted(warmup_steps, 'step')} of warm-up" if warmup_steps else ""
+    if config.policy != "auto" or config.observe or config.keep_schedule:
+        return f"policy {config.policy!r} measures every {counted(run.schedule.interval, 'step')}{after}"
+    if plan.end is None:
+        return f"the rate is held{after}, and multiplied by {plan.settings.factor:g} whenever progress stalls"
+    held = f"{plan.held_share:.0%} of the rate is" if plan.held_share < 1 else "the rate is"
+    return f"{held} held{after}, and ramps down once progress stalls, or by step {plan.deadline} of {plan.end}"
 
 
 def tell_of_the_time_limit(log: Log, seconds: float) -> None:

@@ -1,14 +1,14 @@
 """Turns a run's events into its history, log lines, tracker values and the run file."""
 
 import math
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from ..checkpoint.schema import HistoryState, Record, RunState
 from ..guarding.findings import BlowUp, FalseAlarm
 from ..schedule import Decision
-from . import blow_ups, decisions, messages, threshold, trials
+from . import blow_ups, decisions, messages, texts, threshold, tracking, trials
 from .log import Log
 from .run_file import RunFile
 from .run_view import RunView
@@ -22,9 +22,9 @@ class Reporter:
         log: Log,
         run_file: RunFile,
         publish: Callable[[dict[str, float], int], None],
-        publish_once: Callable[[dict[str, float], int], None],
+        trackers: Callable[[], Iterator[tracking.Tracker]],
     ) -> None:
-        """The last two send values, with their step, to the trackers: a measurement's, and those of the whole run."""
+        """`publish` sends a measurement's values, with its step, to all trackers."""
         self.run = run
         self._publish = publish
         self.log = log
@@ -32,7 +32,8 @@ class Reporter:
         self.history: list[Record] = []
         self.drops = 0
         self.verdict: list[str] | None = None
-        self._publish_once = publish_once
+        self._tell_trackers = partial(tracking.tell, trackers, log)
+        self._loss: float | None = None
         self._has_described_the_run = False
         self._checkpoints: list[tuple[int, Path]] = []
         self._damaged_from = math.inf  # the first step whose weights a blow-up that was not undone may have reached
@@ -43,9 +44,16 @@ class Reporter:
         self._record(step, None, Decision("settled", trials.describe(choice)))
         trials.announce(self.log, choice, self.run.rate.groups())
 
+    def note_loss(self, step: int, loss: float) -> None:
+        """The mean of the latest steps."""
+        self._loss = loss
+        self.run_file.note_loss(step, loss)
+
     def note_decision(self, step: int, angle: float | None, decision: Decision, rate_before: float) -> None:
         if decision.event:
-            decisions.explain(self.log, self.run, decision, step, rate_before)
+            decisions.explain(
+                self.log, self.run, decision, step=step, rate_before=rate_before, loss=self._loss, angle=angle
+            )
         self._record(step, angle, decision)
         if self.run.config.policy == "paper":
             threshold.warn_if_out_of_reach(self.log, self.run, self.history)
@@ -88,10 +96,20 @@ class Reporter:
         if not (self.drops or self.run.config.observe or self.run.shape.keeps_its_decay):
             messages.warn_of_no_drop(self.log, self.history, step)
 
-    def give_verdict(self, lowered: float) -> None:
-        if self.verdict is not None:
+    def give_verdict(self, step: int, lowered: float) -> None:
+        self.sum_up(step)
+        if self.verdict is not None or not step:
             return
-        self.verdict = give_verdict(self.run, self.history, self.run_file.logged(), lowered)
+        verdict = self.verdict = give_verdict(
+            self.run,
+            self.history,
+            self.run_file.logged(),
+            step=step,
+            lowered=lowered,
+            saw_losses=self._loss is not None,
+        )
+        self._tell_trackers(lambda tracker: tracker.text("decisions", texts.decisions(self.history), step))
+        self._tell_trackers(lambda tracker: tracker.text("verdict", texts.as_a_list(verdict), step))
         for line in self.verdict:
             self.log.info(f"verdict: {line}")
         self.run_file.note_verdict(self.verdict)
@@ -111,13 +129,11 @@ class Reporter:
         self.run_file.follow(step, self.history)
 
     def _describe_the_run(self, step: int) -> None:
-        """For the trackers, which take only numbers."""
+        """After the first step, by when the user has begun their trackers' runs."""
         self._has_described_the_run = True
-        config = self.run.config
-        options = {**asdict(config), f"policy_{config.policy}": 1}
-        numbers = {name: float(value) for name, value in options.items() if isinstance(value, int | float)}
-        rates = {"autodrop/given_lr": self.run.given_rate, "autodrop/found_lr": self.run.found_rate}
-        self._publish_once(rates | {f"autodrop/options/{name}": value for name, value in numbers.items()}, step)
+        self._tell_trackers(lambda tracker: tracker.settings(texts.settings(self.run)))
+        if (choice := self.run.rehearsal.choice) is not None and choice["trials"]:
+            self._tell_trackers(lambda tracker: tracker.text("trials", texts.trials(choice), step))
 
     def _publish_the_last_record(self, averaged: int) -> None:
         record = self.history[-1]

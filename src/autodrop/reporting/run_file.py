@@ -14,7 +14,7 @@ from typing import Any, SupportsFloat
 from ..checkpoint.atomic import write_text
 from ..checkpoint.schema import Record
 from .log import Log
-from .run_file_format import PATTERN, SUFFIX, VERSION, VERSION_KEY
+from .run_file_format import PASSED_LOSS, PATTERN, SUFFIX, VERSION, VERSION_KEY
 from .run_view import RunView
 
 # The file is rewritten whole, so how often depends on how long that takes.
@@ -103,6 +103,10 @@ class RunFile:
             # A run that only evaluates must not replace the record of the one that trained.
             if self._rates:
                 self.refresh()
+
+    def note_loss(self, step: int, loss: float) -> None:
+        if self._writes and self._trainer_log is None:
+            self._values.append({PASSED_LOSS: loss, "step": step})
 
     def note_verdict(self, lines: list[str]) -> None:
         self._verdict = lines

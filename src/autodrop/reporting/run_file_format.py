@@ -5,3 +5,4 @@ FILE_NAME = "autodrop" + SUFFIX
 PATTERN = "autodrop*" + SUFFIX  # with those of further runs in the folder
 VERSION_KEY = "autodrop_run_version"
 VERSION = 1
+PASSED_LOSS = "loss passed to step"  # in the log: the mean of the latest that a loop has passed to `step`

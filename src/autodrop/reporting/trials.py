@@ -34,6 +34,8 @@ def evidence(choice: ChoiceState | None) -> str:
     rates = sorted(trial["rate"] for trial in tried)
     span = f"from {rates[0]:.2g} to {rates[-1]:.2g}" if len(rates) > 1 else f"at {rates[0]:.2g}"
     trials = f"trials of {choice['steps']} steps {span}{', which were cut short' * choice['is_cut_short']}"
+    if choice["is_cut_short"] and choice["rate"] == choice["given"]:
+        return f"AutoDrop could not tell whether that is right, from {trials}."
     if choice["evidence"] == "valley":
         loss, best = min((trial["loss"], trial["rate"]) for trial in tried if trial["loss"] is not None)
         why_lower = " A whole run does best below the rate that is best for a few steps." * (choice["rate"] < best)

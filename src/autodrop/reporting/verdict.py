@@ -12,14 +12,11 @@ from .run_view import RunView
 _LEAST_RISE = 0.03  # of the evaluation loss, over its lowest
 
 
-def give_verdict(run: RunView, history: list[Record], logged: list[dict[str, Any]], lowered: float) -> list[str]:
+def give_verdict(
+    run: RunView, history: list[Record], logged: list[dict[str, Any]], *, step: int, lowered: float, saw_losses: bool
+) -> list[str]:
     """`lowered` is what repeated blow-ups have multiplied the rate by."""
-    if run.config.observe:
-        outcome = "AutoDrop only observed"
-    else:
-        outcome = (
-            "the run kept to that" if run.found_rate == run.given_rate else f"the run used {run.name(run.found_rate)}"
-        )
+    outcome = _outcome(run, step)
     if lowered != 1:
         outcome += f", and {run.name(run.found_rate * lowered)} after repeated blow-ups"
     findings = _lasting_blow_ups(history)
@@ -31,23 +28,35 @@ def give_verdict(run: RunView, history: list[Record], logged: list[dict[str, Any
     return [
         f"You gave {_the_rates(run, run.given_rate)}, and {outcome}.",
         trials.evidence(run.rehearsal.choice),
-        " ".join(filter(None, [_tell_of(blow_ups, rises), overfitting])),
+        " ".join(filter(None, [_tell_of(blow_ups, rises, saw_losses=saw_losses), overfitting])),
         f"Next time, {', and '.join(changes)}.",
     ]
+
+
+def _outcome(run: RunView, step: int) -> str:
+    if run.config.observe:
+        return "AutoDrop only observed"
+    is_kept, ramp = run.found_rate == run.given_rate, run.schedule.now.requested_ramp
+    if (step if ramp is None else min(step, ramp.start)) < run.rate.user.warmup_steps:
+        return f"the run ended in its warm-up, before it reached {'that' if is_kept else run.name(run.found_rate)}"
+    return "the run kept to that" if is_kept else f"the run used {run.name(run.found_rate)}"
 
 
 def _changes(run: RunView, rate: float, blow_ups: list[Record], *, is_overfit: bool) -> list[str]:
     config, choice = run.config, run.rehearsal.choice
     changes = []
     if rate != run.given_rate:
-        changes.append(f"pass {_the_rates(run, rate)}")
+        is_sure = rate == run.found_rate and choice is not None and choice["evidence"] == "valley"
+        changes.append(f"pass {_the_rates(run, rate)}" if is_sure else f"try {_the_rates(run, rate)}, which is a guess")
+    if choice is not None and choice["is_cut_short"]:
+        changes.append("leave more time for the trials")
     if is_overfit:
         changes.append("train for fewer epochs or at a lower rate")
     if any(record["event"] == "blow-up" for record in blow_ups) and config.recover is False:
         changes.append("pass recover=True")
     if changes:
         return changes
-    if choice is None or not choice["trials"]:
+    if choice is None or not choice["trials"] or choice["evidence"] != "valley":
         return ["keep your rate, unless you have other evidence"]
     if not may_rise(config):
         return ["keep your rate, or pass find_lr=True to have higher ones tried"]
@@ -69,11 +78,11 @@ def _lasting_blow_ups(history: list[Record]) -> list[Record]:
     return found
 
 
-def _tell_of(blow_ups: list[Record], rises: list[Record]) -> str:
+def _tell_of(blow_ups: list[Record], rises: list[Record], *, saw_losses: bool) -> str:
     if rises and not blow_ups:
         return f"AutoDrop could not tell whether the data or the weights were the cause when {rises[0]['reason']}."
     if not blow_ups:
-        return "No blow-up was seen."
+        return "No blow-up was seen." if saw_losses else "No blow-up was seen in the weights. The loss was not watched."
     undone = sum(record["event"] == "recovery" for record in blow_ups)
     if len(blow_ups) == 1:
         return f"There was a blow-up{', which was undone' * undone}: {blow_ups[0]['reason']}."

@@ -9,7 +9,7 @@ from typing import Any
 
 from ..checkpoint.migration import migrate, migrate_run_file
 from ..checkpoint.schema import FORMAT_VERSION, check
-from ..reporting.run_file_format import VERSION, VERSION_KEY
+from ..reporting.run_file_format import PASSED_LOSS, VERSION, VERSION_KEY
 from ..schedule.state import State
 from .run import Curve, RecordedRun, RunError
 
@@ -145,6 +145,8 @@ def _curves(log: list[dict[str, Any]]) -> dict[str, Curve]:
                 curve = curves[key]
                 curve.steps.append(step)
                 curve.values.append(float(value))
+    if passed := curves.pop(PASSED_LOSS, None):
+        curves.setdefault("loss", passed)
     return dict(curves)
 
 

@@ -23,7 +23,7 @@ class FoundRate:
     rate: float | None
     low: float | None
     high: float | None
-    harmful: float | None  # the lowest rate that raised the loss, or made it erratic
+    harmful: float | None  # the lowest rate that clearly raised the loss
     given: float
     batch_size: int  # over all ranks and accumulated batches
     steps: int  # of the run that it is for
