@@ -11,6 +11,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from importlib.metadata import metadata
 
 import pytest
@@ -31,7 +32,7 @@ from autodrop.cli import main as autodrop_command
 PAGES = [
     ROOT / "README.md",
     ROOT / "CHANGELOG.md",
-    *sorted(page for part in ("docs", "examples", "benchmarks") for page in ROOT.glob(f"{part}/**/*.md")),
+    *sorted(page for part in ("docs", "examples", "benchmarks", "tests") for page in ROOT.glob(f"{part}/**/*.md")),
 ]
 BLOCKS = [
     pytest.param(token.info, token.content, id=f"{page.relative_to(ROOT)}:{token.map[0] + 1}")
@@ -124,7 +125,8 @@ def check_autodrop_run(tool, words, monkeypatch):
     started = []
     for starter in ("run_module", "run_script"):
         monkeypatch.setattr(f"autodrop.cli.run.{starter}", lambda program, *_: started.append(program))
-    autodrop_command(words)
+    with pytest.raises(SystemExit, match="never called train") if words[0] == "find" else nullcontext():
+        autodrop_command(words)
     assert re.fullmatch(r"train\.py|trl\.scripts\.sft|llamafactory\.\w+", *started)
 
 
@@ -138,7 +140,7 @@ def run_shell(code, folder, monkeypatch):
             assert set(extras.split(",") if extras else ()) <= set(metadata("autodrop").get_all("Provides-Extra"))
         elif tool == "make":
             subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
-        elif "run" in (ours := [tool, *words])[1:] and ours[ours.index("run") - 1] == "autodrop":
+        elif re.search(r"\bautodrop (run|find) ", " ".join([tool, *words])):
             check_autodrop_run(tool, words, monkeypatch)
         elif tool == "autodrop" and words[0] == "finish":  # test_finish_command.py has a job to end
             with pytest.raises(SystemExit, match="does not exist"):
@@ -192,3 +194,7 @@ def test_the_readme_repeats_the_published_regrets():
 def test_the_manual_is_read_in_twenty_minutes():
     pages = [ROOT / f"docs/{name}.md" for name in ("choosing", "recipes", "trainer", "troubleshooting")]
     assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) < 5000
+
+
+def test_the_rules_are_read_in_ten():
+    assert len(re.findall(r"\S*\w\S*", (ROOT / "docs/algorithm.md").read_text(encoding="utf-8"))) < 2000

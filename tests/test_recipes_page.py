@@ -14,6 +14,7 @@ RECIPES = dict(re.findall(r"(?s)## ([^\n]+)\n.*?```python\n(.*?)```", PAGE))
 TOKENS = {"input_ids": [1, 2, 3, 4], "labels": [1, 2, 3, 4]}
 ROWS = {
     "SFT with LoRA": {"text": "to be or not to be"},
+    "QLoRA": {"text": "to be or not to be"},
     "An encoder": {"text": "to be or not", "label": 1},
     "DPO": {"prompt": "to be ", "chosen": "or not", "rejected": "to be"},
     "GRPO": {"prompt": "to"},
@@ -45,6 +46,8 @@ def short_runs_on_a_cpu(monkeypatch):
 
 @pytest.mark.parametrize("title", sorted({*RECIPES, *ROWS}))
 def test_the_recipe_trains_and_ends_with_a_verdict(title, tmp_path, monkeypatch):
+    if title == "QLoRA":
+        pytest.importorskip("bitsandbytes")
     monkeypatch.chdir(tmp_path)
     model = (write_encoder if title == "An encoder" else write_language_model)(tmp_path / "model")
     exec(RECIPES[title], {"model_name": str(model), "data": Dataset.from_list([ROWS[title]] * 800)})

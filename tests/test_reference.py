@@ -76,12 +76,12 @@ def test_members_and_their_signatures(make):
     assert listed(name) == {call(name, type(instance).__init__), *public}
 
 
-@pytest.mark.parametrize("name", ["plot", "summarize"])
+@pytest.mark.parametrize("name", ["find_lr", "plot", "summarize"])
 def test_functions(name):
     assert listed(name) == {call(name, getattr(autodrop, name))}
 
 
-@pytest.mark.parametrize("name", ["finish", "plot", "show"])
+@pytest.mark.parametrize("name", ["find", "finish", "plot", "show"])
 def test_flags(name):
     parser = argparse.ArgumentParser(add_help=False)
     getattr(cli, name).add_arguments(parser)

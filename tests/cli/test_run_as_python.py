@@ -140,3 +140,9 @@ def test_a_bad_command_names_its_cause_and_runs_nothing(tmp_path, words, cause):
     assert (process.returncode != 0, process.stdout) == (True, "")
     assert cause in process.stderr
     assert "Traceback" not in process.stderr
+
+
+def test_help_lists_the_everyday_options_first():
+    text = subprocess.run([sys.executable, "-m", "autodrop", "run", "--help"], capture_output=True, text=True).stdout
+    everyday, rare = text.partition("everyday options")[2].split("rarer options")
+    assert "--find_lr" in everyday and "--time_limit" in everyday and "--threshold" in rare

@@ -75,7 +75,7 @@ def test_own_loop_is_shown_and_not_confused_with_an_earlier_run_in_its_folder(tm
     folder, places = write_parquet(tmp_path / "data"), [tmp_path / "out", tmp_path / "out/loop_state.json"]
     run("train_accelerate", folder, "--logging_steps 5")
     assert [summarize(place)["decisions"][-1]["event"] for place in places] == ["drop"] * 2
-    assert [len(panel.lines[0].get_xdata()) for panel in plot(places[0]).axes[2:]] == [6, 1]
+    assert [len(panel.lines[0].get_xdata()) for panel in plot(places[0]).axes[:3:2]] == [6, 1]
     run("train_accelerate", folder, "--logging_steps 5 --use_autodrop false")
     assert [summarize(place)["uses_autodrop"] for place in places] == [False] * 2
 

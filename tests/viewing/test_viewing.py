@@ -14,7 +14,20 @@ import pytest
 import torch
 from accelerate import Accelerator
 from accelerate.utils import ProjectConfiguration
-from helpers import QUICK_PAPER, Loop, Puppet, Recorder, Regressor, angles, batch, events, logged, make_trainer
+from helpers import (
+    EVERY_STEP,
+    QUICK_PAPER,
+    Loop,
+    Puppet,
+    Recorder,
+    Regressor,
+    angles,
+    batch,
+    events,
+    logged,
+    make_trainer,
+    rows,
+)
 from PIL import Image
 from transformers import TrainerCallback
 
@@ -143,11 +156,37 @@ def test_replayed_rates_give_the_same_weights_when_nothing_is_averaged(tmp_path)
     torch.testing.assert_close(model.state_dict(), found.model.state_dict(), rtol=0, atol=1e-7)
 
 
+def test_both_replays_of_the_manual_give_a_rescued_runs_result(tmp_path, monkeypatch):
+    def loss_of(callbacks, model=None, optimizers=(None, None), learning_rate=3.0):
+        arguments = {"max_steps": 300, "warmup_steps": 30, "per_device_train_batch_size": 16}
+        options = {"trainer_options": {"optimizers": optimizers}, "learning_rate": learning_rate}
+        trainer = make_trainer(tmp_path, callbacks, model or Regressor(hidden=40), rows(4800), **options, **arguments)
+        trainer.train()
+        return trainer.model(**batch(-1, 2000))["loss"].item()
+
+    loss, summary = loss_of([AutoDrop]), summarize(tmp_path)
+    assert loss_of([AutoDrop(early_drop=False)], learning_rate=summary["found_lr"]) == loss
+    monkeypatch.chdir(tmp_path)
+    Path("schedule.json").write_text(json.dumps(summary))
+    model = Regressor(hidden=40)
+    names = {"optimizer": torch.optim.AdamW(model.parameters(), 3.0, weight_decay=0)}
+    exec((FIXTURES.parents[1] / "docs/viewing.md").read_text().split("```python")[1].partition("```")[0], names)
+    assert loss_of([], model, (names["optimizer"], names["scheduler"])) == pytest.approx(loss, rel=0.003)
+
+
+def test_a_ramp_after_many_drops_is_drawn_down_to_zero(tmp_path):
+    loop = Loop(output_dir=tmp_path, **{**EVERY_STEP, "interval": 4}).run(40)
+    loop.controller.finish(10)
+    loop.run(10)
+    rate = plot(tmp_path).axes[1]
+    assert (rate.get_yscale(), rate.get_ylim()[0], rate.lines[0].get_xdata()[-1]) == ("symlog", 0, 50)
+
+
 def test_panels_hold_the_logged_values_and_mark_the_decisions(tmp_path):
     trainer, history, _ = train(tmp_path / "with")
     plain, _, plain_rates = train(tmp_path / "without", None)
     figure = plot(tmp_path / "with", tmp_path / "without")
-    angle, rate, loss, evaluation = figure.axes
+    loss, rate, evaluation, angle = figure.axes
     np.testing.assert_array_equal(angle.lines[0].get_ydata(), np.array(angles(history), float))
     assert list(rate.lines[1].get_ydata()) == plain_rates
     assert [list(line.get_ydata()) for line in loss.lines] == [logged(trainer, "loss"), logged(plain, "loss")]
@@ -205,13 +244,13 @@ def test_a_running_job_is_shown_and_not_the_earlier_run_in_its_folder(tmp_path, 
 
     _, history, rates = train(tmp_path, callbacks=[Look()], save_strategy=save_strategy)
     assert (decisions(seen[0]), seen[0]["rates"]) == (decided(history, 25), pytest.approx(rates[:25]))
-    assert len(seen[1].axes[2].lines[0].get_xdata()) == 24
+    assert len(seen[1].axes[0].lines[0].get_xdata()) == 24
 
 
 def test_the_last_log_lines_and_the_ramp_are_shown_when_trainer_saved_nothing(tmp_path, capsys):
     trainer = make_trainer(tmp_path, [AutoDrop], eval_strategy="steps", eval_steps=10)
     trainer.train()
-    losses = [list(panel.lines[0].get_ydata()) for panel in plot(tmp_path).axes[2:]]
+    losses = [list(panel.lines[0].get_ydata()) for panel in plot(tmp_path).axes[:3:2]]
     assert losses == [logged(trainer, "loss"), logged(trainer, "eval_loss")]
     main(["show", str(tmp_path)])
     assert "rate 0.0375 on a ramp to 0 at the last step" in capsys.readouterr().out
@@ -250,9 +289,9 @@ def test_accelerate_loop_is_shown_from_its_project_and_its_checkpoints(tmp_path)
             accelerator.save_state()
     controller.log({"eval_f1": 0.5})
     assert decisions(summarize(tmp_path)) == decided(controller.history) != []
-    assert [list(panel.lines[0].get_ydata()) for panel in plot(tmp_path).axes[2:]] == [losses, [0.5]]
+    assert [list(panel.lines[0].get_ydata()) for panel in plot(tmp_path).axes[:3:2]] == [losses, [0.5]]
     (tmp_path / "autodrop_run.json").unlink()
-    assert list(plot(tmp_path).axes[2].lines[0].get_ydata()) == losses[:15]
+    assert list(plot(tmp_path).axes[0].lines[0].get_ydata()) == losses[:15]
     with pytest.raises(TypeError, match="cannot log note='fine'"):
         controller.log({"note": "fine"})
 
@@ -410,7 +449,7 @@ def test_runs_of_one_name_are_told_apart(tmp_path):
 def test_a_long_history_is_thinned_and_keeps_its_spike(tmp_path):
     log = [{"step": n, "loss": 1, "autodrop/lr": 0.1, "autodrop/drops": n // 3} for n in range(1, 50_000)]
     log[31_234]["loss"] = 9
-    loss = plot(write_log(tmp_path, log)).axes[2]
+    loss = plot(write_log(tmp_path, log)).axes[0]
     assert len(loss.lines[0].get_xdata()) < 3000
     assert [31_235, 9] in loss.lines[0].get_xydata().tolist()
     assert 900 < len(marks(loss, "drops")) <= 1001

@@ -60,5 +60,9 @@ def of_callbacks(callbacks: list[Any]) -> Iterator[Tracker]:
 
 
 def of_accelerator(accelerator: Any) -> Iterator[Tracker]:
-    kinds: dict[str, Callable[[Any], Tracker]] = {"tensorboard": _TensorBoard, "wandb": _WeightsAndBiases, "mlflow": _MLflow}
+    kinds: dict[str, Callable[[Any], Tracker]] = {
+        "tensorboard": _TensorBoard,
+        "wandb": _WeightsAndBiases,
+        "mlflow": _MLflow,
+    }
     return (kinds[tracker.name](tracker.tracker) for tracker in accelerator.trackers if tracker.name in kinds)
