@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from tqdm.auto import tqdm
 from transformers import EvalPrediction, PrinterCallback, Trainer, TrainerCallback, TrainingArguments, set_seed
 
-from autodrop import AutoDrop, summarize
+from autodrop import AutoDrop, find_lr, summarize
 
 STEPS, HELD_OUT = 1000, 600
 GOOD_RATE = 0.03  # linear decay's best of 0.003, 0.01, 0.03, 0.1 and 0.3
@@ -78,7 +78,7 @@ def error_rate(prediction: EvalPrediction) -> dict[str, float]:
     return {"error": float((prediction.predictions.argmax(-1) != prediction.label_ids).mean())}
 
 
-def train(folder: Path, case: Case, callbacks: list[TrainerCallback]) -> Log:
+def make_trainer(folder: Path, case: Case, callbacks: list[TrainerCallback]) -> Trainer:
     set_seed(0)
     rows = digits()
     args = TrainingArguments(
@@ -106,6 +106,11 @@ def train(folder: Path, case: Case, callbacks: list[TrainerCallback]) -> Log:
         callbacks=[*callbacks, Accident(case.nan_step)],
     )
     trainer.remove_callback(PrinterCallback)
+    return trainer
+
+
+def train(folder: Path, case: Case, callbacks: list[TrainerCallback]) -> Log:
+    trainer = make_trainer(folder, case, callbacks)
     trainer.train()
     trainer.save_state()
     return trainer.state.log_history
@@ -166,9 +171,14 @@ def main() -> None:
         )
 
     print("\nAutoDrop's verdict on the rate that was too high:", *summarize(output_dir)["verdict"], sep="\n  ")
+    found = find_lr(make_trainer(output_dir, CASES["low"], []))
+    print(
+        "\nWhat find_lr answers without training, from the rate that was too low:", *str(found).splitlines(), sep="\n  "
+    )
+    found.plot(output_dir / "found.png")
     draw(logs, ["high"], output_dir / "too_high.png")
     draw(logs, list(CASES), output_dir / "autodrop.png")
-    print(f"\nPlot: {output_dir / 'autodrop.png'}")
+    print(f"\nPlots: {output_dir / 'autodrop.png'} and {output_dir / 'found.png'}")
 
 
 if __name__ == "__main__":

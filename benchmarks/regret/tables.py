@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 
 from ..rule_version import RULE_VERSION
@@ -74,13 +74,15 @@ def document(results: Results, tasks: list[str], split: str, seeds: int, *, show
     )
     whole: Callable[[Table], Table] = (lambda table: table) if shows_gaps else _without_gaps
     groups = _groups(tasks)
+    held_out_seed = {title: replace(group, is_of_the_held_out_seed=True) for title, group in groups.items()}
     each = {TASKS[task].title: Group([task]) for task in tasks}
-    starts = [row[0] for row in whole([[c, regrets.regret(Group(tasks), name, c)] for c, name in STARTS.items()])]
 
     def by_start(corner: str, rows: dict[str, Group], cell: Callable[[Group, str, str], str]) -> str:
+        widest = replace(next(iter(rows.values())), tasks=tasks)
+        starts = [row[0] for row in whole([[c, regrets.regret(widest, name, c)] for c, name in STARTS.items()])]
         header = [corner, *(start + ", with `find_lr`" * (STARTS[start] != "autodrop") for start in starts)]
         cells = [[title, *(cell(group, STARTS[start], start) for start in starts)] for title, group in rows.items()]
-        return markdown([header, *whole(cells)])
+        return markdown([header, *cells]) if starts else ""
 
     def beside_peers(group: Group, peers: Iterable[str]) -> str:
         rows = [[METHODS[name].title, *(regrets.regret(group, name, c) for c in PEERS_COLUMNS)] for name in peers]
@@ -98,9 +100,9 @@ def document(results: Results, tasks: list[str], split: str, seeds: int, *, show
         "The trials' steps, as a share of the run's": by_start(
             "mean (runs that kept their rate)", groups, regrets.share
         ),
-        "The schedule at a tuned rate, with no rehearsal": by_schedule(
-            {title: group for title, group in groups.items() if not group.is_of_the_held_out_seed}
-        ),
+        f"The held-out seed {HELD_OUT_SEED}": by_start("AutoDrop", held_out_seed, regrets.regret),
+        "Its trials": by_start("mean share (runs that kept their rate)", held_out_seed, regrets.share),
+        "The schedule at a tuned rate, with no rehearsal": by_schedule(groups),
         f"The {len(with_peers)} tasks on which all peers have run": with_peers
         and beside_peers(Group(with_peers), (BASELINE, *PEERS)),
         "Each task": by_start("AutoDrop", each, regrets.regret),
@@ -126,7 +128,6 @@ def _groups(tasks: list[str]) -> dict[str, Group]:
         "fine-tunes": Group([task for task in tasks if TASKS[task].is_fine_tune]),
         "tasks that shaped the rules": Group([task for task in tasks if not TASKS[task].is_held_out]),
         "held-out tasks": Group([task for task in tasks if TASKS[task].is_held_out]),
-        f"all tasks, on the held-out seed {HELD_OUT_SEED}": Group(tasks, is_of_the_held_out_seed=True),
     }
     return {title: group for title, group in groups.items() if group.tasks}
 

@@ -135,6 +135,17 @@ def test_a_budget_buys_longer_trials_on_other_batches_and_a_narrower_range(tmp_p
     assert a_second_a_step.now <= 480 and thorough.high / thorough.low < 0.9 * quick.high / quick.low
 
 
+def test_a_stream_that_runs_dry_leaves_the_answer_so_far(tmp_path):
+    class Once(torch.utils.data.IterableDataset):
+        rest = iter(rows(12 * 8))
+
+        def __iter__(self):
+            return self.rest
+
+    found = find(tmp_path, "1h", data=Once())
+    assert 0.004 < found.rate < 0.04 and len(rounds_of(found)) < 3
+
+
 def test_a_budget_that_is_too_small_gives_no_rate(tmp_path, a_second_a_step):
     found = find(tmp_path, 35, learning_rate=1e-6)
     assert found.rate is None and "the budget ran out" in repr(found) and a_second_a_step.now == 36

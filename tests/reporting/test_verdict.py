@@ -156,3 +156,9 @@ def test_the_plot_has_the_trials_and_any_logged_value(tmp_path):
     assert list(metric.lines[0].get_ydata()) == logged(trainer, "grad_norm")
     _, *trials = json.loads((tmp_path / "autodrop_run.json").read_text())["choice"]["trials"]
     assert search.lines[0].get_xydata().tolist() == sorted([trial["rate"], trial["loss"]] for trial in trials)
+
+
+def test_a_trial_that_diverged_is_in_the_picture(tmp_path):
+    pytest.importorskip("matplotlib")
+    verdict_of(tmp_path, 300.0, steps=100)
+    assert plot(tmp_path).axes[-1].get_xlim()[1] > 300

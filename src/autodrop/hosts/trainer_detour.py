@@ -7,6 +7,7 @@ from typing import Any
 from transformers import Trainer, TrainerCallback, TrainerControl
 from transformers.trainer_utils import TrainerMemoryTracker
 
+from ..class_names import is_a
 from ..random_state import RandomState, devices_of
 from ..rate.optimizer import read_rates, write_rates
 from ..weights.contents import Contents, Entries
@@ -43,7 +44,8 @@ def detour(trainer: Trainer, callback: TrainerCallback) -> Iterator[None]:
 
 def _has_a_part(callback: TrainerCallback) -> bool:
     """Neither transformers' own nor AutoDrop has one ahead of the first step."""
-    return not (is_a_tracker(callback) or type(callback).__module__.startswith(("transformers.", "autodrop.")))
+    is_transformers_own = type(callback).__module__.startswith("transformers.")
+    return not (is_transformers_own or is_a_tracker(callback) or is_a(callback, "AutoDrop"))
 
 
 def _handles(callback: TrainerCallback, event: str) -> bool:

@@ -12,6 +12,7 @@ from ..rate.optimizer import OptimizerInfo, read_rates
 from ..rate.scheduler import SchedulerInfo
 from ..rate.user_schedule import UserSchedule
 from ..rehearsal.batches import ReadAhead
+from ..rehearsal.failures import CannotRehearse
 from ..rehearsal.rehearsal import Rehearsal
 from ..rehearsal.rounds import Rounds
 from ..schedule import RunShape
@@ -67,10 +68,13 @@ class Finder(TrainerCallback):
         while steps := rounds.next_steps(ranks.gather(self._affordable(rounds.steps_taken, began))[0]):
             ahead = ReadAhead(batches, lambda: None)
             ahead.read(steps * accumulation, accumulation, ranks)
-            comparison = rehearsal.compare(
-                stage_of(trainer, ahead), user, layout, steps, rounds.next_limits(), self._is_out_of_time
-            )
-            rounds.done.append(comparison)
+            stage, limits = stage_of(trainer, ahead), rounds.next_limits()
+            try:
+                rounds.done.append(rehearsal.compare(stage, user, layout, steps, limits, self._is_out_of_time))
+            except CannotRehearse:
+                if not rounds.done:
+                    raise
+                break  # a stream has run dry, or has a bad batch here
         return _found(rounds, max(user.peaks), trainer.get_total_train_batch_size(trainer.args), cap)
 
     def _affordable(self, steps_taken: int, began: float) -> float | None:

@@ -27,6 +27,7 @@ def draw_scores(panel: Axes, trials: Sequence[tuple[float, float | None]], style
     too_high = rates[scores > top]
     across = panel.get_xaxis_transform()
     panel.scatter(too_high, np.full(len(too_high), 0.96), marker="^", color=style["color"], transform=across)
+    panel.update_datalim([(rate, 0.0) for rate in too_high], updatey=False)
     panel.set(xscale="log", xlabel="rate of the trial", ylabel="trial's loss")
     panel.grid(alpha=0.25)
 
@@ -48,7 +49,8 @@ def draw_answer(found: "FoundRate") -> Canvas:
     if found.rate and found.low and found.high:
         scores.axvline(found.rate, color="black", label=f"the answer, {found.rate:g}")
         scores.axvspan(found.low, found.high, color="black", alpha=0.08, linewidth=0, label="its range")
-    scores.set_ylabel("loss in a trial's second half (dotted: at the rate zero; ▲: far up)")
+    scores.set_ylabel("loss in a trial's second half")
+    scores.set_title("dotted: at the rate zero; ▲: off the scale", fontsize="small")
     scores.legend(fontsize="small")
     return figure
 
@@ -65,7 +67,7 @@ def _draw_losses(panel: Axes, trials: list["FoundTrial"], shade_of: LogNorm) -> 
     panel.set(xlabel="step of the trial", ylabel="training loss")
     panel.grid(alpha=0.25)
     panel.legend(
-        title="rate", fontsize="x-small", loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(trials) // 9
+        title="rate", fontsize="x-small", loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + len(trials) // 11
     )
 
 
