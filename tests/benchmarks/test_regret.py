@@ -131,7 +131,8 @@ def test_a_new_rule_version_takes_away_autodrops_figures(results, made, tmp_path
     published = (tmp_path / "results.md").read_text()
     assert "| linear decay | 0.500 | 1.000 | 1.500 |" in published and "| Toy | 0.03 | 2.000 |" in published
     assert "| Toy | 1.000 | 0.500 | 1.000 | 1.261 | 1.500 | 2.000 |" in published
-    assert "| Toy | 10% (2 of 2) |" in published and "on the held-out seed 2 | 1.000 |" in published
+    assert "| Toy | 10% (2 of 2) |" in published
+    assert "| all tasks | 1.000 |" in published.partition("## The held-out seed 2")[2].partition("##")[0]
 
     monkeypatch.setattr(runs, "RULE_VERSION", 0)
     monkeypatch.setattr(runs, "method_code", runs.method_code.__wrapped__)
