@@ -105,6 +105,8 @@ def document(results: Results, tasks: list[str], split: str, seeds: int, *, show
         "The schedule at a tuned rate, with no rehearsal": by_schedule(groups),
         f"The {len(with_peers)} tasks on which all peers have run": with_peers
         and beside_peers(Group(with_peers), (BASELINE, *PEERS)),
+        f"The schedules on those {len(with_peers)} tasks, each at its best rate": with_peers
+        and by_schedule(_groups(with_peers)),
         "Each task": by_start("AutoDrop", each, regrets.regret),
         "Each task's trials": by_start("share of the run (runs that kept their rate)", each, regrets.share),
         "Each task's best rate under linear decay": markdown(
