@@ -1,19 +1,19 @@
 """Asks each finder for a rate, and reads what that costs off the regret benchmark's sweeps."""
 
-import argparse
-import math
 import time
 from dataclasses import asdict
 from functools import cache
 from pathlib import Path
 
+from autodrop.rehearsal.rounds import Rounds
+
 from ..regret.digest import digest
+from ..regret.flags import parser_for
 from ..regret.plan import HELD_OUT_SEED
 from ..regret.results import Results
 from ..regret.runs import Result, Run, prepare_process, start_training, task_code
 from ..regret.tasks import TASKS
 from ..regret.worker import work
-from ..rule_version import RULE_VERSION
 from . import tables
 from .methods import METHODS
 
@@ -27,7 +27,7 @@ class Search(Run):
 
 @cache
 def _method_code(name: str) -> str:
-    return digest(METHODS[name], RULE_VERSION if name == OURS else None)
+    return digest(METHODS[name], digest(Rounds, within="autodrop") if name == OURS else None)
 
 
 def wanted(methods: list[str], tasks: list[str]) -> list[Run]:
@@ -48,16 +48,9 @@ def execute(run: Run, folder: Path | None) -> Result:
 
 
 def main(words: list[str] | None = None) -> None:
-    here = Path(__file__).parent
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.finders", description=__doc__)
-    add = parser.add_argument
-    add("command", choices=("run", "publish"), help="make the missing searches, or write results.md")
-    add("--output", type=Path, default=here, help="folder of results.jsonl and results.md")
-    add("--rates", type=Path, default=here.with_name("regret"), help="folder of the regret benchmark's results")
-    add("--tasks", nargs="+", choices=TASKS, default=list(TASKS))
-    add("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
-    add("--minutes", type=float, default=math.inf, help="start no search after this long")
+    parser = parser_for(Path(__file__).parent, __doc__, list(TASKS))
+    parser.add_argument("command", choices=("run", "publish"), help="make the missing searches, or write results.md")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     arguments = parser.parse_args(words)
     arguments.output.mkdir(parents=True, exist_ok=True)
     results, runs = Results(arguments.output / "results.jsonl"), wanted(arguments.methods, arguments.tasks)

@@ -1,12 +1,11 @@
 """Records trials, and the final loss of linear decay, on a grid of rates around each task's best."""
 
-import argparse
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
 from autodrop.rehearsal.choice import trial_steps
 
+from ..regret.flags import parser_for
 from ..regret.methods import BASELINE
 from ..regret.plan import HELD_OUT_SEED, make_plan
 from ..regret.results import Results
@@ -42,15 +41,8 @@ def wanted(rates: Results, tasks: list[str]) -> Iterator[Run]:
 
 
 def main(words: list[str] | None = None) -> None:
-    here = Path(__file__).parent
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.recordings", description=__doc__)
-    add = parser.add_argument
-    add("command", choices=("run", "table"), help="make the missing recordings, or replay AutoDrop's rule on them")
-    add("--output", type=Path, default=here, help="folder of results.jsonl")
-    add("--rates", type=Path, default=here.with_name("regret"), help="folder of the regret benchmark's results")
-    add("--tasks", nargs="+", choices=TASKS, default=[name for name, task in TASKS.items() if not task.is_held_out])
-    add("--data", type=Path, help="folder with cifar10/, shakespeare/ and sst2/; by default, download")
-    add("--minutes", type=float, default=math.inf, help="start no run after this long")
+    parser = parser_for(Path(__file__).parent, __doc__, [name for name, task in TASKS.items() if not task.is_held_out])
+    parser.add_argument("command", choices=("run", "table"), help="make the missing recordings, or replay the rule")
     arguments = parser.parse_args(words)
     arguments.output.mkdir(parents=True, exist_ok=True)
     results = Results(arguments.output / "results.jsonl")

@@ -3,7 +3,7 @@
 import math
 from statistics import fmean
 
-from .choice import STRIDE, TURN, Comparison, Limits
+from .choice import STRIDE, Comparison, Limits
 
 LONGEST = 4  # times the first round's trials
 MOST_ROUNDS = 6
@@ -39,10 +39,10 @@ class Rounds:
 
     def next_limits(self) -> Limits:
         """Trials keep to one grid, so that the answer does not depend on the rate that the user happened to give."""
-        start = self.done[-1].best_rate if self.done else self._given
+        start = self.done[-1].best_rate / STRIDE if self.done else self._given
         on_the_grid = float(STRIDE ** round(math.log(start, STRIDE)))
-        turn = math.inf if self.done else TURN  # over more steps, sound rates part ways too
-        return Limits(on_the_grid, may_rise=True, max_lr=math.inf, uses_sgd=self._uses_sgd, widest_turn=turn)
+        # A turn only hints at harm where nothing is learnt, and then there is no answer anyway.
+        return Limits(on_the_grid, may_rise=True, max_lr=math.inf, uses_sgd=self._uses_sgd, widest_turn=math.inf)
 
     def answer(self) -> tuple[float, float, float] | None:
         """The low end, the rate and the high end. `None` if no round has both learnt and found a limit."""
