@@ -68,4 +68,4 @@ def test_publishing_needs_every_run_of_the_present_rules(set_tasks, tmp_path, mo
     assert "| Schedule-Free" in published
     assert "the running average" not in published
     kept = {json.loads(line)["method"] for line in (tmp_path / "stops/results.jsonl").open()}
-    assert kept == {"planned", "schedule-free"}
+    assert kept == {"planned", "schedule-free", "cut-off-decay"}

@@ -39,7 +39,7 @@ def find(words: list[str], launcher_flags: list[str]) -> None:
     record = Record.create()
     try:
         with _output_to_stderr() if args.json else nullcontext():
-            run.start(program, launcher_flags, partial(launch.begin_to_find, budget, record))
+            run.start(parser, program, launcher_flags, partial(launch.begin_to_find, budget, record))
     except SystemExit as end:
         if end.code and record.answer is None:
             raise

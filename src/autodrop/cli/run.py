@@ -30,7 +30,7 @@ def run(words: list[str], launcher_flags: list[str]) -> None:
         AutoDropConfig(**vars(options))
     except ValueError as error:
         parser.error(str(error).removeprefix("AutoDrop: "))
-    start(program, launcher_flags, partial(launch.begin, vars(options)))
+    start(parser, program, launcher_flags, partial(launch.begin, vars(options)))
 
 
 def split(
@@ -39,14 +39,14 @@ def split(
     """Into our options and the program. `flags` are those that need no value, and whether each may have one."""
     count = _count_options(words, flags)
     options, program = parser.parse_args(words[:count]), words[count:]
-    if program[:1] == ["--"]:
-        del program[0]
+    return options, program[program[:1] == ["--"] :]
+
+
+def start(
+    parser: argparse.ArgumentParser, program: list[str], launcher_flags: list[str], begin: Callable[[], None]
+) -> None:
     if program in ([], ["-m"]):
         parser.error("name a script, a command, or a module after -m.")
-    return options, program
-
-
-def start(program: list[str], launcher_flags: list[str], begin: Callable[[], None]) -> None:
     if program[0] == "-m":
         run_module(program[1], [*launcher_flags, *program[2:]], begin)
     elif command := find_command(program[0]):
