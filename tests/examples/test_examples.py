@@ -178,11 +178,11 @@ def test_demo_makes_its_point_on_one_screen(tmp_path):
     assert process.returncode == 0, process.stdout
     assert len(lines) <= 25 and "{" not in process.stdout
     assert "You gave the rate 0.9, and the run used" in process.stdout
-    good, high, low, accident = (re.findall(r"(\d\.\d{3}(?= \()|NaN(?=  ))", line) for line in lines[-17:-13])
+    good, high, low, accident = (re.findall(r"(\d\.\d{3}(?= \()|NaN(?=  ))", line) for line in lines[-18:-14])
     best = float(good[0])
     assert max(float(ours) for _, ours in (good, high, low, accident)) < 1.3 * best
     assert min(float(high[0]), float(low[0])) > 5 * best and accident[0] == "NaN"
-    assert lines[-17].endswith("used 0.03") and ["went back" in line for line in lines[-17:-13]] == [0, 0, 0, 1]
+    assert lines[-18].endswith("used 0.03") and ["went back" in line for line in lines[-18:-14]] == [0, 0, 0, 1]
     assert 0.01 <= float(re.search(r"Pass the rate (\S+)\. ", process.stdout)[1]) <= 0.05
     assert lines[-1] == f"Plots: {tmp_path / 'autodrop.png'} and {tmp_path / 'found.png'}"
     with Image.open(tmp_path / "autodrop.png") as image:

@@ -38,7 +38,7 @@ class FoundRate:
 
     def headline(self) -> str:
         if self.rate is not None:
-            return f"Pass the rate {self.rate:g}. The best one is probably between {self.low:g} and {self.high:g}."
+            return f"Pass the rate {self.rate:g}. The trials put the best between {self.low:g} and {self.high:g}."
         if self.is_cut_short:
             return "There is no rate to give: the budget ran out before the trials had passed the best one."
         return "There is no rate to give: no trial clearly learnt more than the rates to either side of it."
@@ -52,4 +52,5 @@ class FoundRate:
             f"That is for a run of {self.steps:,} steps in batches of {self.batch_size:,}. You gave {self.given:g}.",
             f"The trials took {spent:,} steps, at rates from {min(rates):.2g} to {max(rates):.2g}. {harm}",
         ]
-        return "\n".join(lines)
+        doubt = "A few steps can mislead, and a sweep's best often lies outside that range."
+        return "\n".join([*lines, doubt] if self.rate else lines)
