@@ -55,7 +55,9 @@ def test_the_trainer_then_trains_as_if_it_had_not_been_asked(tmp_path, callbacks
         trainer = trainer_for(tmp_path / str(asks), callbacks(), model, trainer_options=given, **arguments)
         if asks:
             before = everything(model), generators(), trainer.state, list(trainer.callback_handler.callbacks)
+            groups = trainer.optimizer and trainer.optimizer.state_dict()
             find_lr(trainer)
+            assert groups == (trainer.optimizer and trainer.optimizer.state_dict())
             assert before == (everything(model), generators(), trainer.state, trainer.callback_handler.callbacks)
             assert list((tmp_path / "True").iterdir()) == []
         trainer.train()
