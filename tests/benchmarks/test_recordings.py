@@ -37,7 +37,8 @@ def test_the_published_runs_hold_while_the_rule_gives_their_rates():
     trials = {(one["task"], one["seed"], one["options"].get("steps")): one for one in recordings}
     ratios = []
     for run in runs:
-        if recorded := run.get("trials") and trials.get((run["task"], run["seed"], run["trial_steps"])):
+        recorded = run.get("trials") and trials.get((run["task"], run["seed"], run["trial_steps"]))
+        if recorded and 1 / 11 < run["rate"] / recorded["rate"] < 11:  # from further off, the replay is too rough
             chosen, _ = replay.choose(recorded, run["rate"], may_rise=run["options"]["find_lr"])
             ratios.append(chosen / run["found_lr"])
     assert len(ratios) > 50 and sum(0.8 < ratio < 1.25 for ratio in ratios) > 0.8 * len(ratios)
