@@ -8,7 +8,7 @@ from transformers import Trainer
 from .config import seconds
 from .hosts.trainer_detour import detour
 from .hosts.trainer_finder import Answered, Finder
-from .hosts.trainer_internals import is_on_policy
+from .hosts.trainer_internals import is_on_policy, why_sampling_has_no_score
 from .rehearsal.failures import CannotRehearse
 from .reporting.log import Log
 from .viewing.found import FoundRate
@@ -33,7 +33,7 @@ def find_in(trainer: Trainer, train: Callable[[], object], budget: Budget) -> Fo
     """`train` enters the loop of `trainer`."""
     finder = Finder(trainer, seconds("budget", budget))
     if is_on_policy(trainer):
-        raise _cannot(f"{type(trainer).__name__} trains on the model's own samples, so its loss is no score")
+        raise _cannot(why_sampling_has_no_score(trainer))
     try:
         with detour(trainer, finder):
             train()

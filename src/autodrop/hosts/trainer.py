@@ -84,8 +84,7 @@ class TrainerHost(AccelerateHost):
         self.was_over = not self.run.config.observe and (self.run.is_finished or not self.attempts_left)
         self.saved_step = self.global_step if self.was_over else None
         if self.is_on_policy:
-            why = f"{type(self.trainer).__name__} trains on the model's own samples, so its loss is no score"
-            self.run.pass_over_the_rehearsal(why)
+            self.run.pass_over_the_rehearsal(internals.why_sampling_has_no_score(self.trainer))
 
     def catch_up(self) -> None:
         """Give the run a step that Trainer has taken since the last call."""

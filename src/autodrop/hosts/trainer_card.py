@@ -11,6 +11,7 @@ from transformers import Trainer
 from ..patches import Patch
 from ..reporting import texts
 from ..reporting.reporter import Reporter
+from .trainer_internals import schedule_name
 
 _CARD_WRITER = "create_model_card"
 _HEADING = "\n## AutoDrop's verdict\n"
@@ -20,7 +21,7 @@ def correct_later_cards(trainer: Trainer, reporter: Reporter) -> None:
     """The one patch that outlives its run. The next run removes it."""
     run, used = reporter.run, {}
     if not run.config.observe:
-        own = getattr(trainer.args.lr_scheduler_type, "value", trainer.args.lr_scheduler_type)
+        own = schedule_name(trainer)
         used = {"learning_rate": repr(run.found_rate), "lr_scheduler_type": texts.schedule(run, reporter.history, own)}
     Patch(trainer, _CARD_WRITER, partial(_write_card, trainer.args, used, reporter.verdict or []))
 

@@ -10,7 +10,6 @@ from transformers.trainer_utils import TrainerMemoryTracker
 from ..class_names import is_a
 from ..random_state import RandomState, devices_of
 from ..rate.optimizer import read_rates, write_rates
-from ..weights.contents import Contents, Entries
 from . import trainer_internals as internals
 
 _EVENTS_AHEAD_OF_A_STEP = ("on_epoch_begin", "on_step_begin", "on_pre_optimizer_step")
@@ -27,10 +26,9 @@ def is_a_tracker(callback: TrainerCallback) -> bool:
 def detour(trainer: Trainer, callback: TrainerCallback) -> Iterator[None]:
     """The model stays as `train()` has wrapped and sharded it, which the next call expects."""
     handler, before = trainer.callback_handler, dict(vars(trainer))
-    settings = Contents([Entries(vars(trainer.args), ["eval_on_start"])])
     with ExitStack() as undo:
         undo.callback(RandomState(devices_of(before["model"])).restore)
-        undo.callback(settings.restore)
+        undo.callback(setattr, trainer.args, "eval_on_start", trainer.args.eval_on_start)
         undo.callback(vars(handler).update, dict(vars(handler)))
         undo.callback(_give_back, trainer, before)
         if (optimizer := trainer.optimizer) is not None:

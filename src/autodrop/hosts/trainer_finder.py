@@ -15,6 +15,7 @@ from ..rehearsal.batches import ReadAhead
 from ..rehearsal.failures import CannotRehearse
 from ..rehearsal.rehearsal import Rehearsal
 from ..rehearsal.rounds import Rounds
+from ..reporting.run_view import as_typed
 from ..schedule import RunShape
 from ..viewing.found import FoundRate, FoundTrial
 from ..weights import deepspeed_engine, open_weights
@@ -122,7 +123,7 @@ def _found(rounds: Rounds, given: float, batch_size: int, steps: int) -> FoundRa
         low=low,
         high=high,
         harmful=rounds.lowest_harmful_rate(),
-        given=float(f"{given:.12g}"),
+        given=as_typed(given),
         batch_size=batch_size,
         steps=steps,
         is_cut_short=rounds.done[-1].is_cut_short,

@@ -109,8 +109,16 @@ def chosen_schedule(trainer: Trainer) -> str | None:
             return None if section["type"] == "WarmupLR" else f"DeepSpeed's {section['type']}"
     elif not trainer._created_lr_scheduler:
         return f"your {type(getattr(trainer.lr_scheduler, 'scheduler', trainer.lr_scheduler)).__name__}"
-    kind = getattr(trainer.args.lr_scheduler_type, "value", trainer.args.lr_scheduler_type)
+    kind = schedule_name(trainer)
     return None if kind in _PLAIN_SCHEDULES else f"the {kind} schedule"
+
+
+def schedule_name(trainer: Trainer) -> str:
+    return str(getattr(trainer.args.lr_scheduler_type, "value", trainer.args.lr_scheduler_type))
+
+
+def why_sampling_has_no_score(trainer: Trainer) -> str:
+    return f"{type(trainer).__name__} trains on the model's own samples, so its loss is no score"
 
 
 def is_on_policy(trainer: Trainer) -> bool:

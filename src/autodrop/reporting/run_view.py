@@ -20,15 +20,15 @@ class RunView:
     def given_rate(self) -> float:
         """The user's, for the group with the largest."""
         choice = self.rehearsal.choice
-        return _as_typed(self.rate.uncapped_peak() if choice is None else choice["given"])
+        return as_typed(self.rate.uncapped_peak() if choice is None else choice["given"])
 
     @property
     def found_rate(self) -> float:
-        return _as_typed(self.rate.peak())
+        return as_typed(self.rate.peak())
 
     def name(self, rate: float) -> str:
         return self.rate.groups().name(rate)
 
 
-def _as_typed(rate: float) -> float:
+def as_typed(rate: float) -> float:
     return float(f"{rate:.12g}")
